@@ -1,7 +1,7 @@
 # Each target makes a virtual environment of its own, and installs again when setup.cfg changes.
 PYTHON ?= python3
 
-.PHONY: demo test notebooks check-notebooks lint check-install
+.PHONY: demo test check-claims notebooks check-notebooks lint check-install
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -9,6 +9,11 @@ demo: .venv-demo/installed
 
 test: .venv-test/installed
 	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4
+
+# Random models in disguise, against enumeration. It fails on a false claim.
+MODELS ?= 10000
+check-claims: .venv-test/installed
+	OMP_NUM_THREADS=1 .venv-test/bin/python -m tests.claims --models $(MODELS)
 
 notebooks: .venv-notebooks/installed
 	.venv-notebooks/bin/jupyter lab notebooks

@@ -10,16 +10,21 @@ import numpy as np
 from .algebra.arrays import Array
 from .guarantees import holdout, scenario
 from .masters.backend import Backend
+from .masters.highs import own_thread_pool
 from .methods import METHODS
 from .methods.band import relaxation
-from .methods.search import Point, Reason, Run, Search, Step, Stop
+from .methods.search import Point, Reason, Run, Search, Step, Stop, Unbounded
 from .monitor import Monitor
 from .task import Task
+
+# Shares of the tolerance by which chance rows and ordinary rows are eased, try by try. They stop
+# short of 1 so that the answer passes the recount.
+_EASINGS = ((0.9, 0.0), (0.9, 0.9))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a solve found. Objective and bound are in the minimising sense."""
+    """What a solve claims, for the gate to check. Objective and bound are minimised."""
 
     # The name of a Pyomo termination condition.
     status: str
@@ -30,6 +35,8 @@ class Outcome:
     solves: int
     seconds: float
     history: list[Step]
+    # For an unbounded model: a feasible point, and a direction in which it improves for ever.
+    evidence: tuple[Array, Array] | None = None
 
 
 def execute(task: Task, started: float | None = None) -> Outcome:
@@ -52,25 +59,64 @@ def execute(task: Task, started: float | None = None) -> Outcome:
         on_progress=monitor.progress,
         phase=options.method,
     )
-    search, reason = Search(run, task.blind or task.problem), None
+    try:
+        with own_thread_pool():
+            search, stop = _attempt(run, task)
+            if search.is_infeasible and stop is None:
+                search, stop = _within_tolerance(search, task)
+    finally:
+        monitor.close()
+    status, message = _conclude(task, search, stop)
+    return Outcome(
+        status,
+        message,
+        search.best,
+        search.bound,
+        search.closest,
+        run.solves,
+        time.perf_counter() - started,
+        run.history,
+        (stop.x, stop.direction) if isinstance(stop, Unbounded) else None,
+    )
+
+
+def _attempt(run: Run, task: Task) -> tuple[Search, Stop | None]:
+    search = Search(run, task.blind or task.problem)
     try:
         if task.blind is not None:
             _by_holdout(search, task)
         elif task.confidences:
             _by_scenario_bound(search, task)
         else:
-            METHODS[options.method](search)
+            METHODS[task.options.method](search)
     except Stop as stop:
-        reason, search.message = stop.reason, str(stop)
+        return search, stop
     except KeyboardInterrupt:
-        reason, search.message = Reason.INTERRUPT, "The solve was interrupted."
-    finally:
-        monitor.close()
-    status, message = _conclude(task, search, reason)
-    seconds = time.perf_counter() - started
-    return Outcome(
-        status, message, search.best, search.bound, search.closest, run.solves, seconds, run.history
-    )
+        return search, Stop(Reason.INTERRUPT, "The solve was interrupted.")
+    return search, None
+
+
+def _within_tolerance(exact: Search, task: Task) -> tuple[Search, Stop | None]:
+    """The rows cannot hold exactly. The model is infeasible only if they cannot nearly hold."""
+
+    def attempt(shares: tuple[float, float]) -> tuple[Search, Stop | None]:
+        blind = task.blind and task.blind.eased(*shares)
+        eased = replace(task, problem=task.problem.eased(*shares), blind=blind)
+        search, stop = _attempt(exact.run, eased)
+        search.closest = exact.closest if search.closest is None else search.closest
+        return search, stop
+
+    search, stop = attempt((1.0, 1.0))
+    if search.is_infeasible:
+        return search, stop
+    for shares in _EASINGS if stop is None else ():
+        inside, inside_stop = attempt(shares)
+        if inside.best is not None:
+            search, stop = inside, inside_stop
+            break
+    search.bound = -np.inf
+    search.caveat = "No point meets the rows exactly. This one meets them within the tolerance."
+    return search, stop
 
 
 def _relaxation_bound(search: Search, task: Task) -> float:
@@ -111,22 +157,15 @@ def _by_scenario_bound(search: Search, task: Task) -> None:
         )
 
 
-def _conclude(task: Task, search: Search, reason: Reason | None) -> tuple[str, str]:
-    if reason is Reason.UNBOUNDED:
+def _conclude(task: Task, search: Search, stop: Stop | None) -> tuple[str, str]:
+    if stop is not None and stop.reason is Reason.UNBOUNDED:
         search.best, search.bound = None, -np.inf
         # Unbounded on the scenarios does not carry over to the true distribution.
-        return "unbounded" if task.plan is None else "noSolution", search.message
-    if search.best is not None:
-        program = task.problem.program
-        best = search.best = replace(search.best, objective=program.objective(search.best.x))
-        if search.bound > best.objective:
-            # A bound beyond a feasible point is the solver's rounding, or else no bound.
-            is_rounding = search.bound - best.objective <= 1e-5 * search.objective_size(best)
-            search.bound = best.objective if is_rounding else -np.inf
-    if search.is_infeasible:
+        return "unbounded" if task.plan is None else "noSolution", str(stop)
+    if search.is_infeasible and stop is None:
         return "infeasible", "The model is infeasible."
-    if search.is_settled:
+    if search.best is not None and search.is_settled:
         return "optimal", ""
-    if reason is not None:
-        return reason.value, search.message
+    if stop is not None:
+        return stop.reason.value, str(stop)
     return ("noSolution", search.message) if search.best is None else ("feasible", search.caveat)

@@ -1,4 +1,4 @@
-"""From an outcome to its report, counting every violation afresh from the final values."""
+"""Counting a constraint's violations afresh from the final values, and wording its promise."""
 
 from __future__ import annotations
 
@@ -7,67 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from .algebra.arrays import Array
-from .compiler.model import Compiled
 from .compiler.stochastic import Declared
-from .engine import Outcome
-from .report import ConstraintReport, Report, percent
+from .report import ConstraintReport, percent
 from .scenarios.chance import Chance
 from .task import Task
 
 _ROWS_NAMED = 3
-
-
-def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
-    """The report has no objective if the recount finds the outcome's answer over a budget."""
-    point, options = outcome.point, task.options
-    x = outcome.closest if point is None else point.x
-    reports = []
-    for c, (item, chance) in enumerate(zip(compiled.declared, task.problem.chances, strict=True)):
-        report = count_failures(item, chance, x, options.tolerance)
-        over = chance.mass_of(report._violated).sum() > chance.budget * (1 + 1e-12)
-        if point is not None and over and options.method != "socp":
-            message = f"The answer found misses {chance.name} too often in the final recount."
-            withdrawn = replace(
-                outcome, point=None, closest=x, status="noSolution", message=message
-            )
-            return report_of(compiled, task, withdrawn)
-        _state(report, item, task, c, point is not None)
-        reports.append(report)
-    message = outcome.message
-    if point is not None and task.changed_rows:
-        changed = ", ".join(task.changed_rows[:5])
-        message += f" The Expectation in {changed} is the mean of the training scenarios alone."
-
-    sense, objective, bound = compiled.sense, None, None
-    if point is not None:
-        objective = sense * point.objective + 0.0
-    if np.isfinite(outcome.bound):
-        bound = sense * outcome.bound + 0.0
-    elif point is not None and compiled.problem.nonconvex is None:
-        bound = -sense * np.inf
-    gap = None
-    if objective is not None and bound is not None:
-        distance = abs(bound - objective)
-        gap = distance / abs(objective) if objective else np.inf
-        gap = 0.0 if outcome.status == "optimal" and not gap <= 1e-6 else gap
-    doubts = [1 - report.confidence for report in reports if report.confidence is not None]
-    history = [
-        step._replace(objective=sense * step.objective, best=step.best and sense * step.best)
-        for step in outcome.history
-    ]
-    return Report(
-        options.method,
-        outcome.status,
-        objective,
-        bound,
-        gap,
-        outcome.solves,
-        outcome.seconds,
-        history,
-        max(1 - sum(doubts), 0.0) if doubts else None,
-        message.strip(),
-        {report.name: report for report in reports},
-    )
 
 
 def count_failures(
@@ -103,9 +48,11 @@ def _shortened(text: str) -> str:
     return text if len(text) <= 60 else f"{text[:28]} ... {text[-28:]}"
 
 
-def _state(report: ConstraintReport, item: Declared, task: Task, c: int, is_answer: bool) -> None:
-    """Fill in what the answer promises."""
-    plan, options = task.plan, task.options
+def statement_of(
+    report: ConstraintReport, item: Declared, task: Task, c: int, is_answer: bool
+) -> ConstraintReport:
+    """The counts, with what an answer that the gate has confirmed promises."""
+    report, plan = replace(report), task.plan
     asked, reached = percent(report.probability), f"{report.probability_reached or 0:.3%}"
     if not is_answer:
         report.statement = "no answer was found."
@@ -114,14 +61,14 @@ def _state(report: ConstraintReport, item: Declared, task: Task, c: int, is_answ
                 f"the highest probability reached was {reached}, against the {asked} asked for."
             )
         report.violations = report.violation_rate = None
-        return
+        return report
     confidence, is_stated = item.target.confidence, task.problem.chances[c].normal
     if confidence is not None:
         report.risk_bound, report.confidence = round(1 - report.probability, 15), confidence
         report.guarantee = plan.kind if plan is not None and item.params else None
     if not item.params:
         report.statement = "it has no random terms, and holds."
-    elif options.method == "socp" and (confidence is None or report.guarantee == "normal"):
+    elif task.speaks_of_normals:
         report.statement = (
             f"it holds with probability at least {asked} if the data follow the "
             f"{'stated' if is_stated else 'fitted'} normal distribution; of the "
@@ -141,3 +88,4 @@ def _state(report: ConstraintReport, item: Declared, task: Task, c: int, is_answ
         )
         if c in task.dependent:
             report.statement += " They look serially dependent, which would void this."
+    return report

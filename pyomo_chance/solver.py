@@ -23,12 +23,13 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
+from . import pyomo_private as private
 from .compiler.model import Compiled, Survey, compile_model
 from .engine import execute
 from .errors import OptionError, logger
+from .gate import report_of
 from .methods.search import Point
 from .options import Options
-from .recount import report_of
 from .report import Report
 from .task import prepare
 
@@ -181,7 +182,7 @@ def _results(model: Any, compiled: Compiled, point: Point | None, report: Report
         symbols.addSymbol(compiled.objective, "objective")
         solution.objective["objective"] = {"Value": report.objective}
     results.solution.insert(solution)
-    results._smap = symbols
+    private.set_symbol_map(results, symbols)
     return results
 
 
@@ -199,7 +200,7 @@ def _load(
     if hasattr(model, "solutions"):
         # As after any solver, so that `pyomo solve` and `solutions.store_to` find the answer.
         model.solutions.clear()
-        model.solutions.add_symbol_map(results._smap)
-        model.solutions.add_solution(results.solution(0), id(results._smap))
-    results._smap = None
+        model.solutions.add_symbol_map(private.symbol_map(results))
+        model.solutions.add_solution(results.solution(0), id(private.symbol_map(results)))
+    private.set_symbol_map(results, None)
     results.solution.clear()

@@ -38,6 +38,11 @@ class Task:
     training: dict[int, Array] = field(default_factory=dict)
     changed_rows: list[str] = field(default_factory=list)
 
+    @property
+    def speaks_of_normals(self) -> bool:
+        """Whether the answer is held to normal distributions, and not to the scenarios."""
+        return self.options.method == "socp" and self.blind is None
+
 
 def prepare(
     survey: Survey, compiled: Compiled, options: Options, wants_duals: bool = False

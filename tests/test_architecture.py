@@ -9,9 +9,18 @@ import pyomo_chance
 
 ROOT = Path(pyomo_chance.__file__).parent
 LAYERS = [
-    *("errors", "algebra", "scenarios", "modeling", "formulations", "compiler", "masters"),
+    *(
+        "errors",
+        "pyomo_private",
+        "algebra",
+        "scenarios",
+        "modeling",
+        "formulations",
+        "compiler",
+        "masters",
+    ),
     *("methods", "guarantees", "options", "monitor", "task", "engine", "report", "recount"),
-    *("solver", "transforms", "analysis", "plot", "__init__", "examples"),
+    *("gate", "solver", "transforms", "analysis", "plot", "__init__", "examples"),
 ]
 WITHOUT_PYOMO = {"algebra", "scenarios", "formulations", "methods", "guarantees"}
 

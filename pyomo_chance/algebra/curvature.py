@@ -11,26 +11,43 @@ Shape = tuple[bool, bool]
 
 _UNKNOWN: Shape = (False, False)
 
-
-def is_convex(node: Node, box: Box) -> bool:
-    return _shape(node, box)[0]
-
-
-def is_concave(node: Node, box: Box) -> bool:
-    return _shape(node, box)[1]
+# How far below 0 an eigenvalue may be, as a share of the largest. The first is rounding. Within
+# the second a quadratic is solved as if convex, but far enough out it is not, so nothing is proved.
+PROVED, NEARLY = 1e-14, 1e-9
 
 
-def is_semidefinite(matrix: Array) -> bool:
+def is_convex(node: Node, box: Box, slack: float = PROVED) -> bool:
+    return _shape(node, box, slack)[0]
+
+
+def is_concave(node: Node, box: Box, slack: float = PROVED) -> bool:
+    return _shape(node, box, slack)[1]
+
+
+def is_semidefinite(matrix: Array, slack: float) -> bool:
     diagonal = np.diag(matrix)
     if (diagonal < 0).any() or matrix[diagonal == 0].any():
         return False
     # A unit diagonal keeps a large variable's rounding from hiding a small one's curvature.
     size = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     values = np.linalg.eigvalsh(matrix / size / size[:, None])
-    return bool(not len(values) or values[0] >= -1e-9 * values[-1])
+    return bool(not len(values) or values[0] >= -slack * values[-1])
 
 
-def quadratic_is_convex(quadratic: Quadratic, sign: float = 1.0) -> bool:
+def least_curvatures(quadratic: Quadratic, size: int) -> Array:
+    """For a convex quadratic: numbers q with ``quadratic(d) >= sum(q * d**2)`` for every d."""
+    curvatures = np.zeros(size)
+    if (quadratic.first == quadratic.second).all():
+        np.add.at(curvatures, quadratic.first, quadratic.value)
+        return curvatures
+    used, matrix = quadratic.matrix()
+    root = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    values = np.linalg.eigvalsh(matrix / root / root[:, None])
+    curvatures[used] = max(values[0] - PROVED * values[-1], 0.0) * np.diag(matrix)
+    return curvatures
+
+
+def quadratic_is_convex(quadratic: Quadratic, slack: float, sign: float = 1.0) -> bool:
     curved = (quadratic.first != ONE) & (quadratic.second != ONE)
     first, second, value = (
         quadratic.first[curved],
@@ -39,7 +56,7 @@ def quadratic_is_convex(quadratic: Quadratic, sign: float = 1.0) -> bool:
     )
     if (first == second).all() and (sign * value >= 0).all():
         return True
-    return is_semidefinite(Quadratic(first, second, sign * value).matrix()[1])
+    return is_semidefinite(Quadratic(first, second, sign * value).matrix()[1], slack)
 
 
 def as_quadratic(node: Node) -> Quadratic | None:
@@ -70,39 +87,43 @@ def as_quadratic(node: Node) -> Quadratic | None:
     )
 
 
-def is_sum_of_squares(node: Node) -> bool:
+def is_sum_of_squares(node: Node, slack: float = NEARLY) -> bool:
     """Whether the square root of this formula is a norm of affine terms."""
     op, args, data = node
     if op == "power" and data == 2 and args[0].op == "affine":
         return True
-    if op == "sum" and min(data) >= 0 and all(map(is_sum_of_squares, args)):
+    if op == "sum" and min(data) >= 0 and all(is_sum_of_squares(arg, slack) for arg in args):
         return True
     quadratic = as_quadratic(node)
-    return quadratic is not None and is_semidefinite(quadratic.matrix()[1])
+    return quadratic is not None and is_semidefinite(quadratic.matrix()[1], slack)
 
 
-def _shape(node: Node, box: Box) -> Shape:
+def _shape(node: Node, box: Box, slack: float) -> Shape:
     op, args, data = node
     if op == "affine" or not variables_of(node):
         return True, True
     if op == "quadratic":
-        return quadratic_is_convex(data), quadratic_is_convex(data, -1.0)
+        return quadratic_is_convex(data, slack), quadratic_is_convex(data, slack, -1.0)
     if op == "mean":
-        return _shape(args[0], box.around(data.features))
+        return _shape(args[0], box.around(data.features), slack)
     if op == "norm":
-        return True, False
+        return slack >= NEARLY or is_sum_of_squares(args[0], slack), False
     if op == "sum":
-        return _shape_of_sum(node, box)
+        return _shape_of_sum(node, box, slack)
     if op == "product":
         for factor, other in (args, args[::-1]):
             if not variables_of(factor):
-                return _times(interval(factor, box), _shape(other, box))
+                return _times(interval(factor, box), _shape(other, box, slack))
         return _UNKNOWN
     if op == "if":
-        return _UNKNOWN if variables_of(args[0]) else _all([_shape(arg, box) for arg in args[1:]])
-    if op == "log" and _is_sum_of_exponentials(args[0], box):
+        return (
+            _UNKNOWN
+            if variables_of(args[0])
+            else _all([_shape(arg, box, slack) for arg in args[1:]])
+        )
+    if op == "log" and _is_sum_of_exponentials(args[0], box, slack):
         return True, False
-    convex, concave = _all([_shape(arg, box) for arg in args])
+    convex, concave = _all([_shape(arg, box, slack) for arg in args])
     if op in ("exp", "max"):
         return convex, False
     if op in ("log", "sqrt", "min"):
@@ -120,9 +141,9 @@ def _shape(node: Node, box: Box) -> Shape:
     return _UNKNOWN
 
 
-def _shape_of_sum(node: Node, box: Box) -> Shape:
+def _shape_of_sum(node: Node, box: Box, slack: float) -> Shape:
     pairs = list(zip(node.data, node.args, strict=True))
-    shape = _all([_times((c, c), _shape(arg, box)) for c, arg in pairs])
+    shape = _all([_times((c, c), _shape(arg, box, slack)) for c, arg in pairs])
     if any(shape):
         return shape
     # Squares and cross terms can be convex together though not one by one.
@@ -133,14 +154,16 @@ def _shape_of_sum(node: Node, box: Box) -> Shape:
     factors, parts = zip(*inside, strict=True)
     merged = Node("quadratic", data=as_quadratic(Node("sum", parts, factors)))
     rest = [pair for pair, flag in zip(pairs, polynomial, strict=True) if not flag]
-    return _all([_times((c, c), _shape(arg, box)) for c, arg in [(1.0, merged), *rest]])
+    return _all([_times((c, c), _shape(arg, box, slack)) for c, arg in [(1.0, merged), *rest]])
 
 
-def _is_sum_of_exponentials(node: Node, box: Box) -> bool:
+def _is_sum_of_exponentials(node: Node, box: Box, slack: float) -> bool:
     if node.op == "sum":
-        return min(node.data) >= 0 and all(_is_sum_of_exponentials(a, box) for a in node.args)
+        return min(node.data) >= 0 and all(
+            _is_sum_of_exponentials(a, box, slack) for a in node.args
+        )
     if node.op == "exp":
-        return is_convex(node.args[0], box)
+        return is_convex(node.args[0], box, slack)
     return not variables_of(node) and bool(interval(node, box)[0] >= 0)
 
 

@@ -6,9 +6,9 @@ scenarios. ``ONE`` stands for a missing feature or variable.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,9 @@ class Quadratic:
         padded = np.append(x, 1.0)
         return float(self.value @ (padded[self.first] * padded[self.second]))
 
+    def magnitudes(self) -> Quadratic:
+        return Quadratic(self.first, self.second, np.abs(self.value))
+
     def gradient(self, x: Array) -> Array:
         padded, size = np.append(x, 1.0), len(x) + 1
         total = sum_by(self.first % size, self.value * padded[self.second], size)
@@ -67,7 +70,7 @@ class Points:
 # Each function with its derivative.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "exp": (np.exp, np.exp),
-    "log": (np.log, lambda u: 1 / u),
+    "log": (lambda u: np.log(np.where(u > 0, u, np.nan)), lambda u: 1 / u),
     "sqrt": (np.sqrt, lambda u: 0.5 / np.sqrt(u)),
     "norm": (
         lambda u: np.sqrt(np.maximum(u, 0)),
@@ -95,15 +98,15 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "raise": np.power,
     "max": lambda *values: reduce(np.maximum, values),
     "min": lambda *values: reduce(np.minimum, values),
-    "if": lambda condition, then, otherwise: np.where(condition != 0, then, otherwise),
-    "le": lambda left, right: np.less_equal(left, right) * 1.0,
-    "lt": lambda left, right: np.less(left, right) * 1.0,
-    "eq": lambda left, right: np.equal(left, right) * 1.0,
+    "if": lambda test, then, otherwise: np.where(test != 0, then, otherwise) + 0 * test,
+    "le": lambda left, right: np.heaviside(right - left, 1.0),
+    "lt": lambda left, right: np.heaviside(right - left, 0.0),
+    "eq": lambda left, right: 1 - np.abs(np.sign(right - left)),
     "perspective": lambda y, t: 2 * _ratio(y, t) * y - _ratio(y, t) ** 2 * t,
 }
 
-# Outside these ranges a tangent is too steep for a solver, so cuts use the nearest tangent inside.
-_TAME_RANGE = {"exp": (-np.inf, 30.0), "log": (1e-9, np.inf), "sqrt": (1e-13, np.inf)}
+# Tangents that are steeper than this are of no use to a solver.
+STEEP = 1e9
 
 
 def affine(*terms: tuple[int, int, float]) -> Node:
@@ -151,19 +154,90 @@ def renumbered(node: Node, place: dict[int, int]) -> Node:
     return node._replace(args=tuple(renumbered(arg, place) for arg in node.args))
 
 
+def with_variable_moved(node: Node, old: int, new: int) -> Node:
+    """The same formula, with a variable of its affine leaves in another column."""
+    if node.op == "affine":
+        return affine(*((f, new if v == old else v, c) for f, v, c in node.data))
+    return node._replace(args=tuple(with_variable_moved(arg, old, new) for arg in node.args))
+
+
 def evaluate(node: Node, x: Array, features: Array | None = None) -> Any:
-    """The value in each scenario, or one number where no feature appears."""
+    """The value in each scenario, or one number where no feature appears. NaN is undefined."""
     with np.errstate(all="ignore"):
-        return _Tape(x, features, tame=False).value(node)
+        return _Tape(x, features, np.inf, keeps=False).value(node)
 
 
-def linearize(node: Node, x: Array) -> tuple[float, Array]:
-    """Value and gradient of a tangent at or near x, which lies below a convex formula."""
-    tape, gradient = _Tape(x, None, tame=True), np.zeros(len(x) + 1)
+def evaluate_all(nodes: Sequence[Node], x: Array) -> Array:
+    """The values of formulas without features. The scenarios of one row are taken together."""
+    values = np.empty(len(nodes))
+    for places, node, features in _batches(nodes):
+        values[places] = evaluate(node, x, features)
+    return values
+
+
+def linearize(node: Node, x: Array, steepest: float = STEEP) -> tuple[float, Array]:
+    """Value and gradient of a tangent, which lies below a convex formula.
+
+    Where a function in it is steeper at x than `steepest`, or undefined, its tangent is taken at
+    the nearest argument at which it is not.
+    """
+    tape, gradient = _Tape(x, None, steepest, keeps=True), np.zeros(len(x) + 1)
     with np.errstate(all="ignore"):
         value = float(tape.value(node))
         tape.pull(node, np.float64(1.0), gradient)
     return value, gradient[:-1]
+
+
+def linearize_all(nodes: Sequence[Node], x: Array, steepest: float) -> tuple[Array, Array]:
+    """`linearize` for each formula, with a line of the gradients for each."""
+    values, gradients = np.empty(len(nodes)), np.empty((len(nodes), len(x)))
+    for places, node, features in _batches(nodes):
+        tape, lines = _Tape(x, features, steepest, keeps=True), np.zeros((len(places), len(x) + 1))
+        with np.errstate(all="ignore"):
+            values[places] = tape.value(node)
+            tape.pull(node, np.ones(len(places)), lines)
+        gradients[places] = lines[:, :-1]
+    return values, gradients
+
+
+def _batches(nodes: Sequence[Node]) -> Iterator[tuple[list[int], Node, Array | None]]:
+    """The places of the formulas that are one row in single scenarios, that row, and those."""
+    together: dict[int, list[int]] = {}
+    for place, node in enumerate(nodes):
+        if node.op == "mean" and len(node.data.weights) == 1 and node.data.weights[0] == 1:
+            together.setdefault(id(node.args[0]), []).append(place)
+        else:
+            yield [place], node, None
+    for places in together.values():
+        yield places, nodes[places[0]].args[0], np.vstack([nodes[i].data.features for i in places])
+
+
+def exponentials_in(node: Node) -> tuple[list[tuple[float, Node]], list[tuple[float, Node]]] | None:
+    """For a log of exponentials and constants: factors with exponents, and with the constants."""
+    if node.op != "log" or node.args[0].op not in ("sum", "exp"):
+        return None
+    total = node.args[0]
+    parts = list(zip(total.data, total.args, strict=True)) if total.op == "sum" else [(1.0, total)]
+    constants = [(factor, part) for factor, part in parts if part.op != "exp"]
+    if len(constants) == len(parts) or any(variables_of(part) for _, part in constants):
+        return None
+    return [(factor, part.args[0]) for factor, part in parts if part.op == "exp"], constants
+
+
+def _gentle_range(node: Node, steepest: float) -> tuple[float, float] | None:
+    """The arguments at which a function is defined, and no steeper than this."""
+    if node.op == "exp":
+        return -np.inf, np.log(steepest)
+    if node.op == "log":
+        return 1 / steepest, np.inf
+    exponent = 0.5 if node.op == "sqrt" else node.data if node.op == "power" else 1
+    if exponent >= 0 and exponent % 1 == 0:
+        return None
+    return (0.0 if exponent > 1 else max(steepest ** (1 / (exponent - 1)), 1e-300)), np.inf
+
+
+def _power(u: Any, exponent: float) -> Any:
+    return np.power(u if exponent > 0 else np.where(u == 0, np.nan, u), exponent)
 
 
 def _ratio(y: Any, t: Any) -> Any:
@@ -173,13 +247,13 @@ def _ratio(y: Any, t: Any) -> Any:
 class _Tape:
     """The values of a tree's nodes at one point, kept for the backward sweep."""
 
-    def __init__(self, x: Array, features: Any, tame: bool) -> None:
-        self.x, self.features, self.tame = x, features, tame
+    def __init__(self, x: Array, features: Any, steepest: float, keeps: bool) -> None:
+        self.x, self.features, self.steepest, self.keeps = x, features, steepest, keeps
         self.values: dict[int, Any] = {}
         self.inner: dict[int, _Tape] = {}
 
     def value(self, node: Node) -> Any:
-        if not self.tame:
+        if not self.keeps:
             return self._compute(node)
         if id(node) not in self.values:
             self.values[id(node)] = self._compute(node)
@@ -196,38 +270,59 @@ class _Tape:
         if op == "quadratic":
             return np.float64(data(self.x))
         if op == "mean":
-            tape = self.inner[id(node)] = _Tape(self.x, data.features, self.tame)
+            tape = self.inner[id(node)] = _Tape(self.x, data.features, self.steepest, self.keeps)
             return np.sum(data.weights * tape.value(args[0]))
         if op == "sum":
             return sum(factor * self.value(arg) for factor, arg in zip(data, args, strict=True))
         if op in _OPERATORS:
             return _OPERATORS[op](*map(self.value, args))
+        if (parts := exponentials_in(node)) is not None:
+            return self._log_sum_exp(*parts)
         u = self.value(args[0])
         function, slope, inside = self._unary(node, u)
         return function(u) if inside is u else function(inside) + slope(inside) * (u - inside)
 
+    def _log_sum_exp(self, powers: list[Any], constants: list[Any]) -> Any:
+        """In one piece, since the log of tamed exponentials is not convex, and they overflow."""
+        rest = sum(factor * self.value(part) for factor, part in constants)
+        terms = [(factor, self.value(exponent)) for factor, exponent in powers]
+        terms.append((np.sign(rest), np.log(np.abs(rest))))
+        top = reduce(np.maximum, [exponent for _, exponent in terms])
+        return top + FUNCTIONS["log"][0](sum(factor * np.exp(u - top) for factor, u in terms))
+
     def _unary(self, node: Node, u: Any) -> tuple[Any, Any, Any]:
         """The function, its derivative, and the argument at which to take the tangent."""
+        function: Callable[..., Any]
         if node.op == "power":
             p = node.data
-            function, slope = (lambda v: np.power(v, p)), (lambda v: p * np.power(v, p - 1))
-            limits = None if p >= 0 and p == int(p) else (10 ** (-7 / max(1 - p, 0.5)), np.inf)
+            function, slope = partial(_power, exponent=p), (lambda v: p * np.power(v, p - 1))
         else:
-            (function, slope), limits = FUNCTIONS[node.op], _TAME_RANGE.get(node.op)
-        return function, slope, np.clip(u, *limits) if self.tame and limits else u
+            function, slope = FUNCTIONS[node.op]
+        limits = _gentle_range(node, self.steepest) if self.steepest < np.inf else None
+        return function, slope, np.clip(u, *limits) if limits else u
 
     def pull(self, node: Node, seed: Any, gradient: Array) -> None:
-        """Add ``sum(seed * d node / dx)`` over the scenarios to the gradient."""
+        """Add ``seed * d node / dx`` to the gradient: a line a scenario, or else their sum."""
         op, args, data = node
+        by_scenario = gradient.ndim == 2
         if op == "affine":
             for feature, column, coefficient in data:
                 if column != ONE:
                     weighted = seed if feature == ONE else seed * self.features[:, feature]
-                    gradient[column] += coefficient * weighted.sum()
-        elif op == "quadratic":
-            gradient[:-1] += seed.sum() * data.gradient(self.x)
-        elif op == "mean":
-            self.inner[id(node)].pull(args[0], seed.sum() * data.weights, gradient)
+                    gradient[..., column] += coefficient * (
+                        weighted if by_scenario else weighted.sum()
+                    )
+        elif op in ("quadratic", "mean"):
+            own = np.zeros(len(self.x) + 1)
+            if op == "mean":
+                self.inner[id(node)].pull(args[0], data.weights, own)
+            else:
+                own[:-1] = data.gradient(self.x)
+            gradient += np.multiply.outer(seed if by_scenario else seed.sum(), own)
+        elif (parts := exponentials_in(node)) is not None:
+            for factor, exponent in parts[0]:
+                share = factor * np.exp(self.value(exponent) - self.value(node))
+                self.pull(exponent, seed * share, gradient)
         else:
             for arg, slope in zip(args, self._slopes(node), strict=True):
                 self.pull(arg, seed * slope, gradient)

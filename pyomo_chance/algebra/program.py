@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError, SolverError
-from .arrays import Array, max_by, starts_of, sum_by
-from .formula import Node, Quadratic, evaluate
+from .arrays import Array, starts_of, sum_by
+from .formula import Node, Quadratic, evaluate, evaluate_all
 
 # HiGHS drops rows with larger coefficients and still reports an optimum.
 LARGEST_COEFFICIENT = 1e15
+DEFAULT_TOLERANCE = 1e-6
 
 
 def require_usable(subject: Any, coefficients: Array) -> None:
@@ -104,16 +105,19 @@ class Rows:
 
     def activity(self, x: Array) -> Array:
         total = sum_by(self.row, self.value * x[self.column], len(self))
-        for index, curve in self.curves.items():
-            total[index] += evaluate(curve, x)
+        if self.curves:
+            total[list(self.curves)] += evaluate_all(list(self.curves.values()), x)
         return total
 
-    def hold(self, x: Array, tolerance: float) -> bool:
-        """Whether every row holds, to a tolerance that grows with its largest term."""
-        terms = np.abs(self.value) * np.maximum(np.abs(x[self.column]), 1.0)
-        slack = tolerance * max_by(self.row, terms, len(self), 1.0)
-        activity = self.activity(x)
-        return bool(((activity <= self.upper + slack) & (activity >= self.lower - slack)).all())
+    def misses(self, x: Array) -> Array:
+        """How far each row is beyond its limits: negative within them, infinite if undefined."""
+        with np.errstate(invalid="ignore"):
+            activity = self.activity(x)
+            misses = np.fmax(activity - self.upper, self.lower - activity)
+        return np.where(np.isnan(misses), np.inf, misses)
+
+    def eased(self, slack: Any) -> Rows:
+        return replace(self, lower=self.lower - slack, upper=self.upper + slack)
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,8 @@ class Program:
     integer: Array
     cost: Array
     rows: Rows
-    # A typical size of each variable, and the factor by which a solver should see it shrunk.
+    # A guess at each variable's size, and the factor by which a solver should see it shrunk. They
+    # steer the search, and no claim may rest on them.
     typical: Array
     unit: Array
     # The modeller's initial values, NaN where there is none.
@@ -143,6 +148,8 @@ class Program:
     quadratic: Quadratic | None = None
     curve: Node | None = None
     ordered_sets: tuple[OrderedSet, ...] = ()
+    # How far a row may miss and still hold, in its own units.
+    tolerance: float = DEFAULT_TOLERANCE
 
     @property
     def size(self) -> int:

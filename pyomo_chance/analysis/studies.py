@@ -12,8 +12,8 @@ import numpy as np
 from ..compiler.model import Compiled, Survey, compile_model
 from ..engine import Outcome, execute
 from ..errors import ChanceError, OptionError
+from ..gate import report_of
 from ..options import Options
-from ..recount import report_of
 from ..report import Report
 from ..task import Task, prepare
 from .jobs import run_all

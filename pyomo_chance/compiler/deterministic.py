@@ -24,10 +24,10 @@ class Subject:
     """A component's kind and name, worked out only if a message needs them."""
 
     def __init__(self, component: Any) -> None:
-        self._component = component
+        self._named = component
 
     def __str__(self) -> str:
-        component = self._component
+        component = self._named
         return getattr(component, "_subject", f"{component.ctype.__name__} '{component.name}'")
 
 

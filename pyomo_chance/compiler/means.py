@@ -20,12 +20,17 @@ class Averager:
     def __init__(self, registry: FeatureList, sources: Sources, visible: Visible) -> None:
         self._registry, self._sources, self._visible = registry, sources, visible
         self._means: dict[int, float] = {ONE: 1.0}
+        # For each feature whose mean is that of scenarios, their number.
+        self._counts: dict[int, int] = {}
         self._stated: dict[int, Array | None] = {}
         # The components whose Expectation was estimated from scenarios, with their number.
         self.estimated: list[tuple[str, int]] = []
 
     def __call__(self, form: Form, subject: str) -> Form:
-        self._find_means({key[0] for key in (*form.linear, *form.products)}, subject)
+        features = {key[0] for key in (*form.linear, *form.products)}
+        self._find_means(features, subject)
+        counts = {self._counts[feature] for feature in features & self._counts.keys()}
+        self.estimated += [(subject, count) for count in counts]
         result = Form()
         for (feature, column), value in form.linear.items():
             result.add(Form({(ONE, column): value}), self._means[feature])
@@ -46,7 +51,8 @@ class Averager:
             params = (part.parent_component() for part in parts if not isinstance(part, Node))
             by_groups.setdefault(frozenset(map(self._sources.group_of, params)), set()).add(feature)
         for together in by_groups.values():
-            table = self._table(together, subject)
+            table, count = self._table(together, subject)
+            self._counts.update(dict.fromkeys(together, count))
             mean = table.features.mean(table.weights)
             self._means.update(
                 (feature, float(mean[table.column[feature]])) for feature in together
@@ -63,19 +69,21 @@ class Averager:
         mean = self._stated[id(param)]
         return None if mean is None else float(mean[self._sources.position(member)])
 
-    def _table(self, features: set[int], subject: str) -> Table:
+    def _table(self, features: set[int], subject: str) -> tuple[Table, int]:
+        """The visible scenarios, and how many there are in all."""
         table = self._sources.table(subject, self._registry, features)
-        self.estimated.append((subject, table.features.count))
-        visible = self._visible(table.features.count)
+        count = table.features.count
+        visible = self._visible(count)
         if visible is None or table.weights is not None:
-            return table
-        return replace(table, features=Features.of(table.features.take(visible)))
+            return table, count
+        return replace(table, features=Features.of(table.features.take(visible))), count
 
     def _mean_of_curve(self, node: Node, subject: str) -> Form:
         features = features_of(node)
         if not features:
             return Form(curves=[(1.0, node)])
-        table = self._table(features, subject)
+        table, everyone = self._table(features, subject)
+        self.estimated.append((subject, everyone))
         node = renumbered(node, table.column)
         factors = node.args * 2 if node.op == "power" and node.data == 2 else node.args
         is_product = node.op == "product" or (node.op == "power" and node.data == 2)
@@ -85,6 +93,9 @@ class Averager:
         weights = np.full(count, 1 / count) if table.weights is None else table.weights
         values = table.features.array
         values = table.features.take(np.arange(count)) if values is None else values
+        if not weights.all():
+            # The formula need not be defined in a scenario that cannot happen.
+            values, weights = values[weights > 0], weights[weights > 0]
         return Form(curves=[(1.0, Node("mean", (node,), Points(values, weights)))])
 
 

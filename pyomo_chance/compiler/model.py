@@ -12,7 +12,7 @@ from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.component import ActiveComponent
 
 from ..algebra.arrays import Array
-from ..algebra.curvature import is_concave, is_convex, quadratic_is_convex
+from ..algebra.curvature import NEARLY, PROVED, is_concave, is_convex, quadratic_is_convex
 from ..algebra.formula import evaluate
 from ..algebra.intervals import Box
 from ..algebra.program import Program, require_usable
@@ -155,10 +155,13 @@ def compile_model(
     ]
     typical_rows = [item.typical_rows() for item in declared]
     program = build_program(reader.variables, form, rows, ordered_sets, typical_rows)
+    program = replace(program, tolerance=tolerance)
     if objective is not None:
         require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
     chances = tuple(item.chance(program.typical, tolerance) for item in declared)
-    problem = Problem(program, chances, _first_nonconvex(survey, program, declared))
+    unproved = _first_nonconvex(survey, program, declared, PROVED)
+    nonconvex = unproved and _first_nonconvex(survey, program, declared, NEARLY)
+    problem = Problem(program, chances, nonconvex, unproved)
     return Compiled(
         problem,
         declared,
@@ -191,21 +194,25 @@ def _require_solvable(model: Any) -> None:
                 )
 
 
-def _first_nonconvex(survey: Survey, program: Program, declared: Sequence[Declared]) -> str | None:
+def _first_nonconvex(
+    survey: Survey, program: Program, declared: Sequence[Declared], slack: float
+) -> str | None:
     box = Box(program.lower, program.upper)
-    if (program.quadratic is not None and not quadratic_is_convex(program.quadratic)) or (
-        program.curve is not None and not is_convex(program.curve, box)
+    if (program.quadratic is not None and not quadratic_is_convex(program.quadratic, slack)) or (
+        program.curve is not None and not is_convex(program.curve, box, slack)
     ):
         return _quoted(survey.objective, survey.objective.expr)
     for i, curve in program.rows.curves.items():
         one_sided = program.rows.lower[i] == -np.inf
-        if not (is_convex(curve, box) and (one_sided or is_concave(curve, box))):
+        if not (is_convex(curve, box, slack) and (one_sided or is_concave(curve, box, slack))):
             return _quoted(survey.constraints[i], survey.constraints[i].expr)
     for item in declared:
         if item.terms.curves:
-            ranges = Box(program.lower, program.upper, *item.table.features.extremes())
+            ranges = Box(
+                program.lower, program.upper, *item.table.features.extremes(item.table.weights)
+            )
             for row, curve in item.terms.curves.items():
-                if not is_convex(curve, ranges):
+                if not is_convex(curve, ranges, slack):
                     return _quoted(item.component, item.component.rows[item.origin[row]])
     return None
 

@@ -50,7 +50,7 @@ class Reader:
         self._leaves: dict[int, tuple[int, int, float]] = {}
         self._named: dict[int, Form] = {}
         self._alive: list[Any] = []
-        self._subject = ""
+        self._subject, self._means_taken = "", 0
 
     def read(self, expr: Any, subject: Any) -> Form:
         """The form of `expr`, which the caller must not change."""
@@ -120,9 +120,14 @@ class Reader:
         if isinstance(node, pe.SumExpression):
             return (yield from self._sum(node.args))
         if node.is_named_expression_type():
-            if id(node) not in self._named:
-                self._named[id(node)] = yield node.arg(0)
-            return self._named[id(node)]
+            if id(node) in self._named:
+                return self._named[id(node)]
+            means_before = self._means_taken
+            form = yield node.arg(0)
+            # One with an Expectation is read again, since each user of that must be known.
+            if self._means_taken == means_before:
+                self._named[id(node)] = form
+            return form
         operands = []
         for arg in node.args:
             operands.append((yield arg))
@@ -153,6 +158,7 @@ class Reader:
         if isinstance(node, pe.PowExpression):
             return algebra.power(*operands)
         if isinstance(node, ExpectationExpression):
+            self._means_taken += 1
             return self._mean_of(operands[0], self._subject)
         if isinstance(node, pe.UnaryFunctionExpression) and node.getname() in {*FUNCTIONS, "log10"}:
             return algebra.apply(node.getname(), operands)

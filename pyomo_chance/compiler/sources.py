@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.formula import Node, renumbered
 from ..errors import DataError, OptionError
-from ..scenarios.distributions import Distribution
+from ..scenarios.distributions import Distribution, name_code
 from ..scenarios.features import Features
 from ..scenarios.joining import join
 from ..scenarios.sample import Sample
@@ -52,6 +52,7 @@ class Sources:
         self._groups: dict[int, list[Any]] = {}
         self._samples: dict[int, Sample] = {}
         self._positions: dict[int, dict[Any, int]] = {}
+        self._owners: dict[int, int] = {}
         for params in meetings:
             self._merge(params)
         self._constrained = set(self._groups)
@@ -114,9 +115,20 @@ class Sources:
                 f"{self._sampling.draw_limit:,.0f}. Ask for fewer scenarios=, raise draw_limit=, "
                 'or pass samples= as an np.memmap or Dask array with method="auto".'
             )
-        drawn = (law.draw(count, self._sampling.seed, self._sampling.stream) for law in laws)
+        seed, stream = self._sampling.seed, self._sampling.stream
+        drawn = (
+            law.draw(count, seed, stream, self._unique_name(param))
+            for law, param in zip(laws, drawn_params, strict=True)
+        )
         kept = iter(given)
         return join([next(drawn if flag else kept) for flag in is_drawn])
+
+    def _unique_name(self, param: Any) -> str:
+        """What tells a parameter's draws from all others': its full name, as it is now."""
+        name = str(param._subject)
+        while self._owners.setdefault(name_code(name), id(param)) != id(param):
+            name += "'"
+        return name
 
     def draws(self) -> list[tuple[Any, int]]:
         """Each parameter that has been drawn, with its number of scenarios."""

@@ -48,15 +48,18 @@ class Declared:
     def chance(self, typical: Array, tolerance: float) -> Chance:
         probability, count, _ = self.target
         features, weights = self.table.features, self.table.weights
+        if weights is not None and probability in (None, 1):
+            # Only the number of failures counts, and one that cannot happen is none.
+            weights = (weights > 0) / features.count
         uniform = weights is None or np.ptp(weights) <= 1e-14 * weights[0]
-        masses = None if uniform or probability in (None, 1) else weights * features.count
+        masses = None if uniform else weights * features.count
         sizes = measure(self.terms, self.pilot, typical, tolerance)
         chance = Chance(self.subject, self.terms, features, masses, 0.0, 0, **sizes)
         if not self.params:
             # A row without random terms holds in every scenario or in none.
             return chance
         if probability is None:
-            return chance.at_risk(min((count or 0) / features.count, 1.0))
+            return chance.at_risk(min((count or 0) / round(chance.total_mass), 1.0))
         return chance.at_risk(1 - probability)
 
 
@@ -87,7 +90,8 @@ def read_chance(
     used = set().union(*(form.features() for form in forms))
     table = sources.table(subject, reader.features, used, params)
     seen = None if table.weights is not None else visible(table.features.count)
-    pilot = pilot_of(table.features if seen is None else Features.of(table.features.take(seen)))
+    features = table.features if seen is None else Features.of(table.features.take(seen))
+    pilot = pilot_of(features, table.weights)
     terms = _terms(forms, table)
     require_usable(subject, terms.coefficient * 0)
     return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)

@@ -17,9 +17,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, variables_of
+from ..algebra.domains import may_be_undefined, switched_into_domain
+from ..algebra.formula import ONE, Node, variables_of, with_variable_moved
 from ..algebra.intervals import Box, interval
 from ..algebra.program import Program, Rows
+from ..algebra.tightening import implied_bounds
 from ..errors import ModelError, warn
 from ..scenarios.chance import Chance
 from ..scenarios.ranking import Tail
@@ -30,6 +32,8 @@ from .violation_bounds import limits_from_peers, regions
 # Numbers to compute when tightening M, and when no M is finite without it.
 _TIGHTENING_WORK = 3e7
 _ESSENTIAL_WORK = 2e9
+# As a share of the row's largest term.
+_SMALLEST_M = 1e-6
 
 
 class NoFiniteM(ModelError):
@@ -41,8 +45,6 @@ class ExactModel:
     """A program to which chance constraints are added one by one."""
 
     program: Program
-    # Pyomo's FBBT, or whatever else tightens a program's bounds.
-    implied_bounds: Callable[[Program], tuple[Array, Array]]
     name_of: Callable[[int], str] = str
     check_clock: Callable[[], None] = lambda: None
     # A good point, whose worst scenarios make the best peers.
@@ -55,13 +57,15 @@ class ExactModel:
     def __post_init__(self) -> None:
         self._base, self._size = self.program, self.program.size
         self._bounds: tuple[Array, Array] | None = None
+        # By row of the constraint at hand: its curve, defined where a z in column `_size` is 1.
+        self._guarded: dict[int, Node] = {}
         self._switches: list[tuple[Chance, Array, list[Array]]] = []
 
     def add(self, chance: Chance, big_m: Array | float | None = None, derive: bool = True) -> None:
         """`big_m` caps each row's M. Without `derive`, it is all that is known."""
         if chance.is_void:
             return
-        tails = worst_constants(chance, self._size)
+        tails, self._guarded = worst_constants(chance, self._size), {}
         self._base = self._base.with_rows(quantile_rows(chance, tails))
         if not chance.is_joint and tails:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
@@ -75,6 +79,10 @@ class ExactModel:
         switched = np.flatnonzero(limits > 0)
         switches = z[np.searchsorted(free, scenarios[switched])]
         blocks = [chance.rows(scenarios, rows).plus(switches, -limits[switched], switched)]
+        for i, switch in zip(switched.tolist(), switches.tolist(), strict=True):
+            if rows[i] in self._guarded:
+                curve = with_variable_moved(self._guarded[rows[i]], self._size, switch)
+                blocks[0].curves[i] = blocks[0].curves[i]._replace(args=(curve,))
         for row, tail in tails.items():
             blocks += self._staircase(
                 chance, row, tail, z[np.searchsorted(free, tail.scenarios[:-1])]
@@ -103,16 +111,19 @@ class ExactModel:
         general = np.flatnonzero(~chance.terms.has_fixed_coefficients)
         if not len(general):
             return np.empty(0, int), np.empty(0, int), np.empty(0)
-        everything = np.arange(chance.count)
-        features = chance.features.take(everything)
-        must_hold = chance.mass_of(everything) > chance.budget
-        limits = np.full((chance.count, len(general)), np.inf)
+        possible = np.flatnonzero(~chance.weightless())
+        features = chance.features.take(possible)
+        must_hold = chance.mass_of(possible) > chance.budget
+        limits = np.full((len(possible), len(general)), np.inf)
         if derive and not must_hold.all():
             for i, row in enumerate(general.tolist()):
-                limits[:, i] = self._limits(chance, features, row, _TIGHTENING_WORK / len(general))
+                work = _TIGHTENING_WORK / len(general)
+                limits[:, i] = self._limits(chance, features, chance.mass_of(possible), row, work)
         # A row on its limit may be why the others are limited, so only a slack one is left out.
         can_bind = limits > -1e-9 * chance.magnitude[general]
-        limits = np.where(must_hold[:, None], 0.0, np.maximum(limits, 0.0))
+        # A solver would drop a tiny M, and so make the scenario hold. A larger one is always valid.
+        least = _SMALLEST_M * chance.magnitude[general]
+        limits = np.where(must_hold[:, None] | (limits <= 0), 0.0, np.maximum(limits, least))
         if big_m is not None:
             given = np.broadcast_to(big_m, chance.terms.count)[general]
             short = limits[limits > given * (1 + 1e-9)]
@@ -122,24 +133,26 @@ class ExactModel:
             limits = np.minimum(limits, given)
         for scenario, i in np.argwhere(np.isinf(limits))[:1]:
             self._refuse(chance, features[scenario], int(general[i]))
-        limits[limits < 1e-12 * chance.magnitude[general]] = 0.0
         scenarios, place = np.nonzero(can_bind)
-        return scenarios, general[place], limits[can_bind]
+        return possible[scenarios], general[place], limits[can_bind]
 
-    def _limits(self, chance: Chance, features: Array, row: int, work: float) -> Array:
+    def _limits(
+        self, chance: Chance, features: Array, masses: Array, row: int, work: float
+    ) -> Array:
         self.check_clock()
         if self._bounds is None:
-            self._bounds = self.implied_bounds(self._base)
+            lower, upper = implied_bounds(self._base)
+            crossed = (lower > upper).any()
+            self._bounds = (self._base.lower, self._base.upper) if crossed else (lower, upper)
         columns, lines = _dense_lines(chance, features, row)
         areas = regions(self._base.rows, *self._bounds, columns)
         limits = np.min([area.maximum(lines)[0] for area in areas], axis=0)
         if row in chance.terms.curves:
-            box = Box(*self._bounds, features, features)
-            return limits + interval(chance.terms.curves[row], box)[1]
+            return self._limits_of_curve(chance, features, row, limits)
 
         guide = np.clip(self._base.typical, *self._bounds) if self.guide is None else self.guide
         order = np.argsort(-(lines @ np.append(guide[columns], 1.0)))
-        masses = chance.mass_of(order)
+        masses = masses[order]
         least = int(np.searchsorted(masses.cumsum(), chance.budget, side="right")) + 1
         for area in areas:
             open_ = np.flatnonzero(limits > 0)
@@ -148,8 +161,8 @@ class ExactModel:
             if affordable < least and not essential:
                 break
             count = min(max(affordable // 4, least), 4 * least + 20)
-            if np.isinf(limits).any() and chance.count * lines.size <= work:
-                count = chance.count
+            if np.isinf(limits).any() and len(lines) * lines.size <= work:
+                count = len(lines)
             peers, thorough = lines[order[:count]], affordable >= least
             found = limits_from_peers(
                 lines[open_], peers, masses[:count], chance.budget, area, thorough, self.check_clock
@@ -157,6 +170,21 @@ class ExactModel:
             limits[open_] = np.minimum(limits[open_], found)
         # Rows that hold nowhere would vouch for each other, so keep any that fails at some point.
         return np.where(lines @ areas[0].some_point() > 0, np.maximum(limits, 0.0), limits)
+
+    def _limits_of_curve(self, chance: Chance, features: Array, row: int, linear: Array) -> Array:
+        """No M excuses an undefined row, so its z also moves it into its domain."""
+        assert self._bounds is not None
+        lower, upper = (np.append(side, 1.0) for side in self._bounds)
+        box = Box(lower, upper, features, features)
+        curve = chance.terms.curves[row]
+        guarded = switched_into_domain(curve, box, self._size)
+        if may_be_undefined(guarded, box):
+            return np.full(len(features), np.inf)
+        limits = linear + interval(guarded, box)[1]
+        if self._size not in variables_of(guarded):
+            return limits
+        self._guarded[row] = guarded
+        return np.maximum(limits, _SMALLEST_M * chance.magnitude[row])
 
     def _refuse(self, chance: Chance, features: Array, row: int) -> None:
         assert self._bounds is not None

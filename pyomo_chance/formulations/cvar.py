@@ -33,10 +33,12 @@ def with_cvar(program: Program, chance: Chance) -> Program:
     """The program with a row for every scenario."""
     if chance.is_void:
         return program
-    everything = np.arange(chance.count)
-    program, t = with_excess_columns(program, chance.mass_of(everything) / tail_mass(chance))
-    scenarios, rows = chance.all_rows(everything)
+    possible = np.flatnonzero(~chance.weightless())
+    program, t = with_excess_columns(program, chance.mass_of(possible) / tail_mass(chance))
+    scenarios, rows = chance.all_rows(possible)
     scale = chance.scale[rows] if chance.is_joint else 1.0
     return program.with_rows(
-        chance.rows(scenarios, rows).plus(t, -scale).plus(t + 1 + scenarios, -scale)
+        chance.rows(scenarios, rows)
+        .plus(t, -scale)
+        .plus(t + 1 + np.searchsorted(possible, scenarios), -scale)
     )

@@ -20,6 +20,9 @@ from ..algebra.program import Program, Rows
 from ..errors import ModelError
 from ..scenarios.chance import Chance
 
+# A miss of this many standard deviations adds less than 4e-7 to the risk.
+_NEGLIGIBLE_DEVIATIONS = 1e-6
+
 
 def require_cone_form(chance: Chance) -> None:
     if chance.is_joint:
@@ -38,10 +41,24 @@ def require_cone_form(chance: Chance) -> None:
     )
 
 
+def normal_miss(chance: Chance, x: Array) -> tuple[float, float]:
+    """By how much the row misses at its quantile, and its standard deviation, at x."""
+    mean, covariance = moments_of(chance)
+    weights = chance.terms.at(x).weights[:, 0]
+    deviation = float(np.linalg.norm(_factor(covariance).T @ weights[:-1]))
+    margin = -NormalDist().inv_cdf(chance.risk) * deviation if deviation else 0.0
+    return float(mean @ weights[:-1] + weights[-1]) + margin, deviation
+
+
+def holds_if_normal(chance: Chance, x: Array, tolerance: float) -> bool:
+    miss, deviation = normal_miss(chance, x)
+    return miss <= max(tolerance, _NEGLIGIBLE_DEVIATIONS * deviation)
+
+
 def with_cone(program: Program, chance: Chance, split: bool) -> Program:
-    """`chance` must pass `require_cone_form`. Without stated moments, they are fitted."""
+    """`chance` must pass `require_cone_form`. Its `scale` should be near the row's deviation."""
     terms, size = chance.terms, program.size
-    mean, covariance = chance.normal or _fitted(chance)
+    mean, covariance = moments_of(chance)
     mean_row = terms.instantiate(mean[None], np.zeros(1, dtype=int))
     random = terms.feature != ONE
     slopes = np.zeros((terms.width, size + 1))
@@ -76,8 +93,10 @@ def with_cone(program: Program, chance: Chance, split: bool) -> Program:
     return program.with_columns(count, 0.0, np.inf).with_rows(parts, total)
 
 
-def _fitted(chance: Chance) -> tuple[Array, Array]:
-    """The mean and the unbiased covariance of the scenarios."""
+def moments_of(chance: Chance) -> tuple[Array, Array]:
+    """The stated mean and covariance, or else those of the scenarios, without bias."""
+    if chance.normal is not None:
+        return chance.normal
     mean = chance.features.mean(chance.masses)
     covariance = chance.features.covariance(chance.masses, mean)
     squares = chance.count if chance.masses is None else chance.masses @ chance.masses

@@ -109,7 +109,7 @@ def certify(
     seen = [
         test.chance if test.training is None else test.chance.on(test.training, 0) for test in tests
     ]
-    can_mix = search.problem.nonconvex is None and not search.program.ordered_sets
+    can_mix = search.problem.unproved is None and not search.program.ordered_sets
     previous: tuple[Point, list[Array]] | None = None
     search.message = "No candidate was found on the training scenarios."
     for point in _candidates(search, tests, seen, method, len(confidences) == len(tests)):

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.accuracy import is_within_gap
+from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..methods.finish import finish_exactly
 from ..methods.search import Point, Search
@@ -14,6 +16,7 @@ from .binomial import first_true, last_true
 from .budgets import log_beta_shared, log_beta_up_to
 
 _LARGEST_RANK_MATRIX = 4_000_000
+_TILTS = (1e-7, 1e-10, 0.0)
 
 
 def obstacle(problem: Problem, sampled_mean: str | None) -> str | None:
@@ -21,8 +24,8 @@ def obstacle(problem: Problem, sampled_mean: str | None) -> str | None:
     program = problem.program
     if program.is_discrete:
         return "it holds for convex models only, and this one has integer variables"
-    if problem.nonconvex is not None:
-        return f"it holds for convex models only, and {problem.nonconvex} is not known to be convex"
+    if problem.unproved is not None:
+        return f"it holds for convex models only, and {problem.unproved} is not known to be convex"
     if sampled_mean is not None:
         return f"the Expectation in {sampled_mean} depends on the sample, as only chance rows may"
     if not program.has_objective:
@@ -72,16 +75,24 @@ def scenarios_needed(problem: Problem, c: int, confidence: float, dimension: int
 def make_optimal_for_kept(search: Search) -> None:
     """Replace the best point by the optimum over the scenarios that it keeps, as the bound needs.
 
-    A tiny fixed tilt of the costs breaks ties the same way whatever the sample.
+    A tiny fixed tilt of the costs breaks ties the same way whatever the sample. It shrinks until
+    it does no more than that, since a tilted optimum need not be one of the model.
     """
     best, search.best = search.best, None
     if best is None:
         return
     program = search.program
-    size = np.abs(program.cost * program.typical).max(initial=0.0)
+    for size in _TILTS:
+        tilted = replace(program, cost=program.cost + size * _tilt(program))
+        point = finish_exactly(search.on(search.problem.with_program(tilted)), best.x, rounds=1)
+        if point is not None and (not size or is_within_gap(program, point.x, best.objective)):
+            search.offer(Point(point.x, program.objective(point.x), point.duals))
+            return
+
+
+def _tilt(program: Program) -> Array:
+    """Costs of the size of the cheapest variable's, in no simple ratio, that point into bounds."""
+    costs = np.abs(program.cost * program.typical)
+    cheapest = costs[costs > 0].min() if costs.any() else 0.0
     inwards = np.where(np.isfinite(program.lower), 1.0, -1.0 * np.isfinite(program.upper))
-    tilt = 1e-7 * size / program.typical * inwards * (1 + np.arange(program.size) * 0.618034 % 1)
-    tilted = search.on(search.problem.with_program(replace(program, cost=program.cost + tilt)))
-    point = finish_exactly(tilted, best.x, rounds=1)
-    if point is not None:
-        search.offer(Point(point.x, program.objective(point.x), point.duals))
+    return cheapest / program.typical * inwards * (1 + np.arange(program.size) * 0.618034 % 1)

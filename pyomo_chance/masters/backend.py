@@ -4,19 +4,22 @@ import importlib
 import importlib.util
 import shutil
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pyomo.opt import SolverFactory
 
-from ..algebra.arrays import Array
 from ..algebra.program import Program
+from ..algebra.tightening import without_loose_bounds
+from ..algebra.units import balanced_units
 from ..errors import OptionError, SolverError
 from ..scenarios.problem import Problem
 from .base import Master
-from .fallback import FallbackMaster
+from .checked import CheckedMaster
+from .highs import HighsMaster, require_options
+from .integer import IntegerMaster
 from .outer import IntegerOuterMaster, LiftedMaster, OuterMaster
-from .pyomo_model import implied_bounds
 from .scaled import ScaledMaster
 from .through_pyomo import PYOMO_LOCK, PersistentMaster, ResolvingMaster, limits_nodes
 
@@ -28,6 +31,11 @@ _PERSISTENT = {
 # Parts of the names of solvers that take no general nonlinear rows, or no integers.
 _LINEAR = ("highs", "cbc", "glpk", "cplex", "mosek", "xpress")
 _CONTINUOUS = ("ipopt", "pounce", "conopt", "minos", "snopt")
+# Parts of the names of options with which a solver cuts off, drops or overlooks better points.
+_CUTTING_OFF = (
+    *("cutoff", "objective_bound", "objective_target", "objlim", "uppercut", "increment"),
+    *("infinite_", "small_matrix", "dual_feas", "dualfeas", "optimalitytol"),
+)
 
 
 class Backend:
@@ -41,6 +49,7 @@ class Backend:
         self.limits_nodes = limits_nodes(name)
         self.takes_cones = "gurobi" in name or not self._is_linear_solver
         self.gives_duals = not name.startswith("scip") and (self._is_convex or "gurobi" not in name)
+        self._is_trusted = not any(part in key.lower() for key in options for part in _CUTTING_OFF)
         self._require_available()
         if problem.nonconvex is not None and self._is_linear_solver:
             raise SolverError(
@@ -58,11 +67,7 @@ class Backend:
     def _require_available(self) -> None:
         name = self.name
         if "highs" in name and name in ("highs", *_PERSISTENT):
-            import highspy
-
-            from .highs import apply_options
-
-            apply_options(highspy.Highs(), {"output_flag": False, **self._options})
+            require_options(self._options)
             return
         if name == "asm":
             raise OptionError('solver= names the solver underneath, such as "highs", not "asm".')
@@ -92,28 +97,52 @@ class Backend:
             )
         curved = self._has_curves or bool(program.rows.curves)
         by_tangents = self._is_linear_solver or "gurobi" in self.name
-        if not self._is_convex or not by_tangents or (cones and not self._has_curves):
-            return ScaledMaster(program, self._plain, curved)
+        if not self._is_convex or (cones and not self._has_curves):
+            return self._unchecked(program, curved)
+        if not by_tangents and curved:
+            return self._nonlinear(program)
         if program.curve is not None:
             return LiftedMaster(program, self._with_tangents)
-        direct = self._with_tangents if curved else self._scaled
-        if program.quadratic is None or "gurobi" in self.name or "cplex" in self.name:
+        direct = self._with_tangents if curved else self._checked
+        takes_squares = not by_tangents or "gurobi" in self.name or "cplex" in self.name
+        if program.quadratic is None or takes_squares:
             return direct(program)
-        lifted = partial(LiftedMaster, program, self._with_tangents)
         if program.is_discrete or curved or self.name not in ("highs", "highs_persistent"):
-            return lifted()
-        return FallbackMaster(program, direct(program), lifted)
+            return LiftedMaster(program, self._with_tangents)
+        return direct(program)
 
     def _with_tangents(self, program: Program) -> Master:
-        return (IntegerOuterMaster if program.is_discrete else OuterMaster)(program, self._scaled)
+        return (IntegerOuterMaster if program.is_discrete else OuterMaster)(program, self._checked)
 
-    def _scaled(self, program: Program) -> Master:
-        return ScaledMaster(program, self._plain, curved=False)
+    def _checked(self, program: Program) -> Master:
+        """For linear rows, and an objective that the solver takes."""
+        scaled = partial(ScaledMaster, make=self._plain, curved=False)
+        if program.is_discrete:
+            return IntegerMaster(program, scaled, self._checked, self._is_trusted)
+        reserve = _rebalanced if program.quadratic is None else _by_tangents
+        return CheckedMaster(program, scaled(program), reserve, _on_highs)
+
+    def _nonlinear(self, program: Program) -> Master:
+        """For convex curves, on a solver that takes them."""
+
+        def scaled(part: Program) -> Master:
+            return ScaledMaster(without_loose_bounds(part), self._plain, curved=True)
+
+        if program.is_discrete:
+            return IntegerMaster(program, scaled, self._nonlinear, self._is_trusted)
+        if program.is_linear:
+            return self._checked(program)
+        return CheckedMaster(program, scaled(program), _by_tangents, _on_highs)
+
+    def _unchecked(self, program: Program, curved: bool) -> Master:
+        """For what no tangent approximates: nonconvex curves, and cones in quadratic form."""
+        scaled = partial(ScaledMaster, make=self._plain, curved=curved)
+        if program.is_discrete:
+            return IntegerMaster(program, scaled, scaled, self._is_trusted)
+        return scaled(program)
 
     def _plain(self, program: Program) -> Master:
         if self.name == "highs":
-            from .highs import HighsMaster
-
             return HighsMaster(program, self._options)
         if "gurobi" in self.name and not self._is_convex:
             return ResolvingMaster(program, "gurobi_direct_minlp", self._options)
@@ -121,9 +150,23 @@ class Backend:
             return PersistentMaster(program, _PERSISTENT[self.name], self._options)
         return ResolvingMaster(program, self.name, self._options)
 
-    @staticmethod
-    def implied_bounds(program: Program) -> tuple[Array, Array]:
-        return implied_bounds(program)
+
+def _on_highs(program: Program, **options: Any) -> Master:
+    return ScaledMaster(program, partial(HighsMaster, options=options), curved=False)
+
+
+def _rebalanced(program: Program) -> Master:
+    """A linear program in other units and with presolve, so that it takes another path."""
+    return _on_highs(replace(program, unit=balanced_units(program)), presolve="on")
+
+
+def _by_tangents(program: Program) -> Master:
+    """A convex program on HiGHS's simplex method, whose bounds have certificates."""
+
+    def linear(part: Program) -> Master:
+        return CheckedMaster(part, _on_highs(part), _rebalanced, _on_highs)
+
+    return LiftedMaster(program, partial(OuterMaster, make=linear))
 
 
 def _require_gurobi_parameters(options: Mapping[str, Any]) -> None:

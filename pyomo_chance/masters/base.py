@@ -32,6 +32,8 @@ class Limits:
     gap: float = 1e-7
     # A feasible point from which an integer solve may start.
     start: Array | None = None
+    # Whether the bound will be claimed. It is then checked, which takes time.
+    prove: bool = False
 
 
 @dataclass
@@ -39,7 +41,8 @@ class Solution:
     status: Status
     # A feasible point, if one is known.
     x: Array | None = None
-    # A proved lower limit of the objective.
+    # A lower limit of the objective, infinite if there is no point. It is only the solver's word,
+    # unless a proof was asked for.
     bound: float = -np.inf
     # Simplex iterations, or their like: a measure of work that does not depend on the clock.
     iterations: float = 0.0

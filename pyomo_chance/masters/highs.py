@@ -2,17 +2,21 @@
 
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-import highspy
 import numpy as np
+from pyomo.common.dependencies import attempt_import
 
 from ..algebra.arrays import Array, starts_of
 from ..algebra.formula import Quadratic
 from ..algebra.program import Program, Rows
 from ..errors import OptionError
 from .base import Limits, Solution, Status
+
+# Loaded on first use, which keeps importing the package quick.
+highspy = attempt_import("highspy")[0]
 
 TOLERANCES = {
     "primal_feasibility_tolerance": 1e-9,
@@ -21,18 +25,18 @@ TOLERANCES = {
     "mip_abs_gap": 1e-9,
 }
 
-_MODEL = highspy.HighsModelStatus
 _STATUS = {
-    _MODEL.kOptimal: Status.OPTIMAL,
-    _MODEL.kInfeasible: Status.INFEASIBLE,
-    _MODEL.kUnbounded: Status.UNBOUNDED,
-    _MODEL.kUnboundedOrInfeasible: Status.UNBOUNDED,
-    _MODEL.kTimeLimit: Status.LIMIT,
-    _MODEL.kIterationLimit: Status.LIMIT,
-    _MODEL.kSolutionLimit: Status.LIMIT,
-    _MODEL.kObjectiveBound: Status.LIMIT,
-    _MODEL.kObjectiveTarget: Status.LIMIT,
-    _MODEL.kInterrupt: Status.INTERRUPTED,
+    "kOptimal": Status.OPTIMAL,
+    "kInfeasible": Status.INFEASIBLE,
+    "kUnbounded": Status.UNBOUNDED,
+    "kUnboundedOrInfeasible": Status.UNBOUNDED,
+    "kTimeLimit": Status.LIMIT,
+    "kIterationLimit": Status.LIMIT,
+    "kSolutionLimit": Status.LIMIT,
+    "kObjectiveBound": Status.LIMIT,
+    "kObjectiveTarget": Status.LIMIT,
+    "kInterrupt": Status.INTERRUPTED,
+    "kHighsInterrupt": Status.INTERRUPTED,
 }
 # With few integers these take most of the time, and plain branching is two to three times faster.
 _FEW_INTEGERS = 120
@@ -42,6 +46,8 @@ _DEAR_HEURISTICS = [
 ]
 # A solve of more entries than this may be long, so it leaves the main thread free for Ctrl-C.
 _LONG_SOLVE = 200_000
+# The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
+REGULARISATION = {"qp_regularization_value": 1e-12}
 
 
 def apply_options(highs: Any, options: Mapping[str, Any]) -> None:
@@ -51,6 +57,28 @@ def apply_options(highs: Any, options: Mapping[str, Any]) -> None:
             raise OptionError(
                 f"solver_options: HiGHS rejects {name}={setting!r}. Check the name and the type."
             )
+
+
+def require_options(options: Mapping[str, Any]) -> None:
+    apply_options(highspy.Highs(), {"output_flag": False, **options})
+
+
+def quadratic_settings(columns: int, rows: int) -> dict[str, Any]:
+    """HiGHS's active-set method can cycle without a look at the clock."""
+    return {"qp_iteration_limit": 1000 + 30 * (columns + rows)}
+
+
+@contextmanager
+def own_thread_pool() -> Iterator[None]:
+    """HiGHS keeps the pool of a thread's first solve, and refuses any other `threads` after it.
+
+    So a run starts without the caller's pool, and leaves none of its own behind.
+    """
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 class HighsMaster:
@@ -73,6 +101,8 @@ class HighsMaster:
             highs.changeColsIntegrality(program.size, self._columns, kinds)
         if program.quadratic is not None:
             self._pass_hessian(program.quadratic)
+            for name in REGULARISATION.keys() - options.keys():
+                highs.setOptionValue(name, REGULARISATION[name])
         # The id of each row in HiGHS, ascending, and the dropped ones that are still there.
         self._ids = np.empty(0, dtype=int)
         self._dropped: list[Array] = []
@@ -126,20 +156,19 @@ class HighsMaster:
             if limits.start is not None:
                 highs.setSolution(len(limits.start), self._columns, limits.start)
         elif self._program.quadratic is not None:
-            # Its active-set method can cycle.
-            most = 1000 + 30 * (self._program.size + len(self._ids))
-            apply_options(highs, {"qp_iteration_limit": most, **self._options})
+            settings = quadratic_settings(self._program.size, len(self._ids))
+            apply_options(highs, {**settings, **self._options})
         status = self._run(deadline)
         if status not in _STATUS:
             status = self._run_again_with_care(deadline)
-        if status == _MODEL.kUnboundedOrInfeasible and self._is_infeasible(deadline):
-            return Solution(Status.INFEASIBLE)
+        if status == "kUnboundedOrInfeasible" and self._is_infeasible(deadline):
+            return Solution(Status.INFEASIBLE, bound=np.inf)
         solution = self._solution(status)
         if self._dropped_count > 8 + len(self._ids) // 5:
             self._delete_dropped()
         return solution
 
-    def _run(self, deadline: float) -> Any:
+    def _run(self, deadline: float) -> str:
         highs = self._highs
         seconds = min(deadline - time.perf_counter(), float(self._options.get("time_limit", "inf")))
         # The clock of LP solves runs on from one to the next, and that of integer solves does not.
@@ -148,10 +177,10 @@ class HighsMaster:
         if self._is_integer or self._entries > _LONG_SOLVE:
             self._entries = 0
             if self._run_interruptibly():
-                return _MODEL.kInterrupt
+                return "kInterrupt"
         else:
             highs.run()
-        return highs.getModelStatus()
+        return str(highs.getModelStatus().name)
 
     def _run_interruptibly(self) -> bool:
         """Run in another thread, so that Ctrl-C can stop it. Returns whether that happened."""
@@ -183,7 +212,7 @@ class HighsMaster:
             raise errors[0]
         return stop.is_set()
 
-    def _run_again_with_care(self, deadline: float) -> Any:
+    def _run_again_with_care(self, deadline: float) -> str:
         """After numerical trouble: start afresh, and then with HiGHS's own tolerances."""
         loose = {name: 1e-7 for name in TOLERANCES if name.endswith("feasibility_tolerance")}
         for settings in ({}, {**loose, "presolve": "on"}):
@@ -201,9 +230,9 @@ class HighsMaster:
         self._highs.changeColsCost(size, self._columns, np.zeros(size))
         status = self._run(deadline)
         self._highs.changeColsCost(size, self._columns, self._program.cost)
-        return bool(status == _MODEL.kInfeasible)
+        return status == "kInfeasible"
 
-    def _solution(self, model_status: Any) -> Solution:
+    def _solution(self, model_status: str) -> Solution:
         highs, status = self._highs, _STATUS.get(model_status, Status.FAILED)
         info = highs.getInfo()
         iterations = max(info.simplex_iteration_count, 0) + max(info.qp_iteration_count, 0)
@@ -214,10 +243,12 @@ class HighsMaster:
             solution.bound = info.mip_dual_bound if info.valid else -np.inf
         elif status is Status.OPTIMAL:
             solution.bound = info.objective_function_value
+        elif status is Status.INFEASIBLE:
+            solution.bound = np.inf
         if status is Status.OPTIMAL or (stopped and info.primal_solution_status == 2):
             solution.x = np.array(self._values.col_value)
         if status is not Status.OPTIMAL:
-            solution.message = f"HiGHS: {highs.modelStatusToString(model_status)}"
+            solution.message = f"HiGHS: {model_status[1:]}"
         return solution
 
     def _delete_dropped(self) -> None:

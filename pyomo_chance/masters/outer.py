@@ -7,14 +7,17 @@ solved as a continuous problem, whose tangents then go to the integer solver.
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.accuracy import is_within_gap
 from ..algebra.arrays import Array
-from ..algebra.formula import Node, linearize, variable
+from ..algebra.curvature import PROVED
+from ..algebra.formula import Node, variable
 from ..algebra.program import Program, Rows
 from .base import Limits, Master, Solution, Status
+from .tangents import cuts_at
 
 _MOST_ROUNDS = 5_000
 _RADII = (1e2, 1e4, 1e7)
@@ -32,12 +35,14 @@ def with_linear_objective(program: Program) -> Program:
         return program
     # As a sum of squares of new variables y, each square is approximated on its own.
     used, matrix = program.quadratic.matrix()
-    typical = program.typical[used]
-    values, vectors = np.linalg.eigh(matrix * typical * typical[:, None])
-    keep = values > 1e-12 * values[-1]
-    count, cost = int(keep.sum()), float(values[keep].mean())
+    # On a unit diagonal, a heavy term does not hide a light one.
+    root = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    values, vectors = np.linalg.eigh(matrix / root / root[:, None])
+    keep = values > PROVED * values[-1]
+    terms = np.diag(matrix) * np.minimum(program.typical, program.unit)[used] ** 2
+    count, cost = int(keep.sum()), float(np.quantile(terms[terms > 0], 0.5, method="lower"))
     factor = np.zeros((count, size))
-    factor[:, used] = (vectors[:, keep] * np.sqrt(values[keep] / cost)).T / typical
+    factor[:, used] = (vectors[:, keep] * np.sqrt(values[keep] / cost)).T * root
     y = size + np.arange(count)
     squares = Rows.empty(count).plus(y + count, -1.0)
     squares.curves.update((i, Node("power", (variable(y[i]),), 2.0)) for i in range(count))
@@ -56,44 +61,23 @@ def _without_curves(rows: Rows) -> Rows:
     return replace(rows, lower=lower, upper=upper, curves={})
 
 
-@dataclass(frozen=True, eq=False)
-class _Curved:
-    columns: Array
-    values: Array
-    curve: Node
-    upper: float
-
-    def tangent(self, x: Array, typical: Array) -> tuple[Array, float] | None:
-        """The coefficients and limit of a tangent that cuts x off, if the row is violated."""
-        value, gradient = linearize(self.curve, x)
-        gradient[self.columns] += self.values
-        excess = value + self.values @ x[self.columns] - self.upper
-        size = np.abs(gradient * typical).max(initial=0.0)
-        if excess <= max(3e-9 * min(size, 1.0), 1e-11 * size):
-            return None
-        if not np.isfinite(excess + size):
-            raise ArithmeticError("a nonlinear row has no finite tangent; bound its variables")
-        shrink = max(np.abs(gradient).max(initial=0.0) / 1e6, 1.0)
-        return gradient / shrink, (gradient @ x - excess) / shrink
-
-
 class OuterMaster:
     """For continuous programs. `program` must have a linear or quadratic objective."""
 
     def __init__(self, program: Program, make: Callable[[Program], Master]) -> None:
         self._program = program
         self._inner = make(program.with_only(_without_curves(program.rows)))
-        self._curved: dict[int, _Curved] = {}
-        # Each tangent's row, and the id of the nonlinear row that it belongs to.
-        self.tangents: dict[int, tuple[Rows, int]] = {}
+        # The nonlinear rows, and their ids.
+        self._curved, self._curved_ids = Rows.empty(), np.empty(0, dtype=int)
+        # By its id: each tangent's batch, its place there, and the id of its nonlinear row.
+        self.tangents: dict[int, tuple[Rows, int, int]] = {}
         self._register(program.rows, np.arange(len(program.rows)))
 
     def _register(self, rows: Rows, ids: Array) -> None:
-        for i, curve in rows.curves.items():
-            own = rows.row == i
-            self._curved[int(ids[i])] = _Curved(
-                rows.column[own], rows.value[own], curve, rows.upper[i]
-            )
+        if rows.curves:
+            is_curved = np.isin(np.arange(len(rows)), list(rows.curves))
+            self._curved = Rows.stack([self._curved, rows.select(is_curved)])
+            self._curved_ids = np.append(self._curved_ids, ids[is_curved])
 
     def add(self, rows: Rows) -> Array:
         ids = self._inner.add(_without_curves(rows))
@@ -101,8 +85,9 @@ class OuterMaster:
         return ids
 
     def drop(self, ids: Array) -> None:
-        gone = {i for i in ids.tolist() if self._curved.pop(i, None)}
-        self._drop_tangents([i for i, (_, owner) in self.tangents.items() if owner in gone])
+        stays, gone = ~np.isin(self._curved_ids, ids), set(ids.tolist())
+        self._curved, self._curved_ids = self._curved.select(stays), self._curved_ids[stays]
+        self._drop_tangents([i for i, (_, _, owner) in self.tangents.items() if owner in gone])
         self._inner.drop(ids)
 
     def _drop_tangents(self, ids: list[int]) -> None:
@@ -116,37 +101,40 @@ class OuterMaster:
 
     def cut_off(self, x: Array) -> list[int]:
         """Add a tangent for each row that x violates, and return their ids."""
-        found = {i: row.tangent(x, self._program.typical) for i, row in self._curved.items()}
-        cuts = [(Rows.dense(*tangent), i) for i, tangent in found.items() if tangent is not None]
-        ids = self._inner.add(Rows.stack([row for row, _ in cuts])).tolist()
-        self.tangents.update(zip(ids, cuts, strict=True))
+        program = self._program
+        x = np.clip(x, program.lower, program.upper)
+        amounts = np.maximum(np.abs(x), np.minimum(program.typical, program.unit))
+        cuts, places = cuts_at(self._curved, x, amounts)
+        ids, owners = self._inner.add(cuts).tolist(), self._curved_ids[places].tolist()
+        self.tangents.update((i, (cuts, place, owners[place])) for place, i in enumerate(ids))
         return ids
 
     def solve(self, limits: Limits) -> Solution:
         deadline = time.perf_counter() + limits.seconds
         if len(self.tangents) > 50 + 6 * (self._program.size + len(self._curved)):
             self._drop_tangents(list(self.tangents)[: len(self.tangents) // 2])
-        radii, previous, iterations = list(_RADII), None, 0.0
+        radii, previous, iterations, proving = list(_RADII), None, 0.0, False
         for _ in range(_MOST_ROUNDS):
-            limits = replace(limits, seconds=deadline - time.perf_counter())
-            if limits.seconds <= 0:
+            seconds = deadline - time.perf_counter()
+            if seconds <= 0:
                 return Solution(Status.LIMIT)
-            solution = self._inner.solve(limits)
-            iterations += solution.iterations + 5 + 2 * len(self._curved)
+            # Only the last of the linear programs needs a proof.
+            solution = self._inner.solve(replace(limits, seconds=seconds, prove=proving))
+            iterations += solution.iterations + 15 + len(self._curved) / 4
             solution.iterations = iterations
-            if solution.status is Status.UNBOUNDED and self._curved:
+            if solution.status is Status.UNBOUNDED and len(self._curved):
                 # Too few tangents, perhaps: look for more in ever larger boxes.
-                while radii and not self._cut_in_box(radii[0], limits):
+                while radii and not self._cut_in_box(radii[0], Limits(seconds)):
                     radii.pop(0)
                 if radii:
                     continue
-            if solution.status is not Status.OPTIMAL or solution.x is None:
-                solution.x = None
-                return solution
+            x = solution.x = solution.x if solution.status is Status.OPTIMAL else None
             # An answer that stays put is as close as the solver's tolerance gets.
-            if np.array_equal(previous, solution.x) or not self.cut_off(solution.x):  # type: ignore[arg-type]
-                return solution
-            previous = solution.x
+            if x is None or np.array_equal(previous, x) or not self.cut_off(x):  # type: ignore[arg-type]
+                if proving or not limits.prove:
+                    return solution
+                proving = True
+            previous = x
         return Solution(Status.FAILED, message="outer approximation did not converge")
 
     def _cut_in_box(self, radius: float, limits: Limits) -> bool:
@@ -168,7 +156,7 @@ class OuterMaster:
         of_tangents = self._inner.duals(np.array(list(self.tangents)))
         assert of_tangents is not None
         totals: dict[int, float] = {}
-        for (_, owner), dual in zip(self.tangents.values(), of_tangents, strict=True):
+        for (_, _, owner), dual in zip(self.tangents.values(), of_tangents, strict=True):
             totals[owner] = totals.get(owner, 0.0) + dual
         return duals + np.array([totals.get(i, 0.0) for i in ids.tolist()])
 
@@ -202,7 +190,7 @@ class IntegerOuterMaster:
 
     def _solve_smooth(self, program: Program, limits: Limits) -> Solution:
         self._smooth.set_bounds(program.lower, program.upper)
-        solution = self._smooth.solve(Limits(limits.seconds))
+        solution = self._smooth.solve(Limits(limits.seconds, prove=limits.prove))
         solved = solution.status is Status.OPTIMAL
         self._copy(self._smooth.binding_tangents() if solved else list(self._smooth.tangents))
         return solution
@@ -210,8 +198,9 @@ class IntegerOuterMaster:
     def _copy(self, tangents: list[int]) -> None:
         cuts = [self._smooth.tangents[i] for i in tangents if i not in self._copied]
         self._copied.update(tangents)
-        ids = self._integer.add(Rows.stack([row for row, _ in cuts]))
-        for i, (_, owner) in zip(ids.tolist(), cuts, strict=True):
+        rows = [batch.select(np.arange(len(batch)) == place) for batch, place, _ in cuts]
+        ids = self._integer.add(Rows.stack(rows))
+        for i, (_, _, owner) in zip(ids.tolist(), cuts, strict=True):
             self._copies.setdefault(owner, []).append(i)
 
     def solve(self, limits: Limits) -> Solution:
@@ -232,18 +221,19 @@ class IntegerOuterMaster:
                 key = (choice.lower + 0.0).tobytes() + (choice.upper + 0.0).tobytes()
                 if key in tried:
                     # Its tangents are in place, so nothing else can be better.
-                    return replace(best, status=Status.FAILED if best.x is None else Status.OPTIMAL)
+                    status = Status.FAILED if best.x is None else Status.OPTIMAL
+                    return replace(best, status=status, message="its integer choices repeat")
                 tried.add(key)
-                smooth = self._solve_smooth(choice, left())
+                smooth = self._solve_smooth(choice, replace(left(), prove=False))
                 best.iterations += smooth.iterations
                 if smooth.x is not None and program.objective(smooth.x) < best_value:
                     best.x, best_value = smooth.x, program.objective(smooth.x)
-            if best.x is not None and best_value - best.bound <= limits.gap * abs(best_value):
+            if best.x is not None and is_within_gap(program, best.x, best.bound, limits.gap):
                 return replace(best, status=Status.OPTIMAL)
             if limits.nodes is not None and len(tried) > 3:
                 return best
             solution = self._integer.solve(left())
-            best.bound = max(best.bound, solution.bound)
+            best.bound = max(best.bound, min(solution.bound, best_value))
             best.iterations += solution.iterations + 300
             if solution.status is Status.INFEASIBLE and best.x is not None:
                 return replace(best, status=Status.OPTIMAL)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
@@ -140,21 +139,3 @@ class MirrorModel:
 
 def _constant_rule(result: Any) -> Any:
     return lambda model: result
-
-
-def implied_bounds(program: Program) -> tuple[Array, Array]:
-    """The variables' bounds, tightened by Pyomo's FBBT on the linear rows."""
-    from pyomo.contrib.fbbt.fbbt import fbbt
-
-    is_linear = np.ones(len(program.rows), dtype=bool)
-    is_linear[list(program.rows.curves)] = False
-    rows = program.rows.select(is_linear & (np.diff(program.rows.starts) > 0))
-    plain = program.relaxed().with_cost(program.cost * 0).with_only(rows)
-    mirror = MirrorModel(plain)
-    try:
-        fbbt(mirror.model)
-    except InfeasibleConstraintException:
-        return program.lower, program.upper
-    lower = np.array([-np.inf if v.lb is None else v.lb for v in mirror.variables])
-    upper = np.array([np.inf if v.ub is None else v.ub for v in mirror.variables])
-    return lower, upper

@@ -10,11 +10,23 @@ from ..algebra.formula import Quadratic, scaled
 from ..algebra.program import Program, Rows, require_usable
 from .base import Limits, Master, Solution
 
+# Costs in this range are well above the dual tolerance of 1e-9, and their rounding is below it.
+_SMALLEST_COST, _LARGEST_COST = 2.0**-7, 2.0**20
+
 
 def _factor(largest: Array) -> Array:
     """Powers of two that bring each size between 1 and about a million."""
     exponent = np.frexp(largest)[1]
     return np.ldexp(1.0, np.maximum(1 - exponent, 0) - np.maximum(exponent - 20, 0))
+
+
+def _objective_factor(sizes: Array) -> float:
+    """The same for costs, but larger where the smallest would be lost beside a penalty."""
+    if not sizes.any():
+        return 1.0
+    largest, smallest = sizes.max(), sizes[sizes > 0].min()
+    wanted = min(_SMALLEST_COST / smallest, _LARGEST_COST / largest)
+    return max(float(_factor(largest)), float(np.exp2(np.floor(np.log2(wanted)))))
 
 
 class ScaledMaster:
@@ -25,11 +37,11 @@ class ScaledMaster:
         program = program.with_columns(1, 0.0, 0.0)
         unit = self._unit = np.ones(program.size) if curved else program.unit
         cost, quadratic = program.cost * unit, program.quadratic
-        largest = np.abs(cost).max()
+        sizes = np.abs(cost)
         if quadratic is not None:
             products = quadratic.value * unit[quadratic.first] * unit[quadratic.second]
-            largest = max(largest, np.abs(products).max())
-        factor = self._objective_factor = 1.0 if program.curve else float(_factor(largest))
+            sizes = np.append(sizes, np.abs(products[quadratic.first == quadratic.second]))
+        factor = self._objective_factor = 1.0 if program.curve else _objective_factor(sizes)
         if quadratic is not None:
             quadratic = Quadratic(quadratic.first, quadratic.second, products * factor)
         rows, factors = self._scale(program.rows)

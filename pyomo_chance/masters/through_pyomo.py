@@ -13,13 +13,21 @@ from pyomo.contrib.solver.common import results as current
 from pyomo.contrib.solver.common.factory import SolverFactory as CurrentFactory
 from pyomo.opt import SolverFactory, TerminationCondition
 
+from .. import pyomo_private as private
 from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
+from ..errors import ChanceError
 from .base import LicenceLimit, Limits, Solution, Status
+from .highs import REGULARISATION, TOLERANCES, quadratic_settings
 from .pyomo_model import MirrorModel
 
 # Pyomo's interfaces redirect the process's output and share one Gurobi environment.
 PYOMO_LOCK = threading.RLock()
+
+# Solvers give a missing bound as 1e20, 1e30 or 1e100.
+_INFINITE = 1e19
+# The solvers' own names for a time limit, which would override the one that we pass.
+_TIME_OPTIONS = ("time_limit", "timelimit", "limits/time")
 
 _STATUS = {
     "convergenceCriteriaSatisfied": Status.OPTIMAL,
@@ -50,7 +58,7 @@ _FAMILIES: dict[str, tuple[dict[str, Any], str | None, str | None]] = {
         "NodeLimit",
     ),
     "highs": (
-        {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-7},
+        TOLERANCES | REGULARISATION,
         "mip_rel_gap",
         "mip_max_nodes",
     ),
@@ -70,7 +78,13 @@ def _settings(name: str, limits: Limits, chosen: Mapping[str, Any]) -> dict[str,
     settings = dict(tolerances)
     if gap and nodes:
         settings.update({gap: limits.gap, nodes: limits.nodes or 2**31 - 1})
-    return {**settings, **chosen}
+    return settings | {k: v for k, v in chosen.items() if k.lower() not in _TIME_OPTIONS}
+
+
+def _seconds(limits: Limits, chosen: Mapping[str, Any]) -> float:
+    return min(
+        [limits.seconds, *(float(v) for k, v in chosen.items() if k.lower() in _TIME_OPTIONS)]
+    )
 
 
 @contextmanager
@@ -98,9 +112,18 @@ class _MirrorMaster:
         self._duals: Any = None
 
     def solve(self, limits: Limits) -> Solution:
-        model = self._mirror.model
         if limits.start is not None:
             self._mirror.set_values(limits.start)
+        try:
+            return self._solve_and_settle(limits)
+        except ChanceError:
+            raise
+        except Exception as error:
+            # SCIP raises plain exceptions for numerical trouble, and for functions that it lacks.
+            return Solution(Status.FAILED, message=f"{self._name}: {error!r}")
+
+    def _solve_and_settle(self, limits: Limits) -> Solution:
+        model = self._mirror.model
         with _solver_call():
             condition, solution = self._solve(limits)
             if condition == "infeasibleOrUnbounded":
@@ -108,7 +131,7 @@ class _MirrorMaster:
                 condition, _ = self._solve(limits)
                 self._use(model.objective, model.nothing)
                 if _STATUS.get(condition) is Status.INFEASIBLE or "Or" in condition:
-                    solution.status = Status.INFEASIBLE
+                    solution.status, solution.bound = Status.INFEASIBLE, np.inf
         solution.message = f"{self._name}: {condition}"
         solution.iterations = 50
         return solution
@@ -122,14 +145,16 @@ class _MirrorMaster:
 
     def _solution(self, condition: str, x: Array | None, bound: Any) -> tuple[str, Solution]:
         status = _STATUS.get(condition, Status.FAILED)
-        if status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED):
+        if status is Status.INFEASIBLE:
+            return condition, Solution(status, bound=np.inf)
+        if status in (Status.UNBOUNDED, Status.FAILED):
             return condition, Solution(status)
         if x is None:
             return condition, Solution(Status.FAILED if status is Status.OPTIMAL else status)
-        proved = isinstance(bound, int | float) and abs(bound) < 1e19
-        if status is Status.OPTIMAL and not (self._program.is_discrete and proved):
-            bound = self._program.objective(x)
-        elif not (self._program.is_discrete and proved):
+        if not self._program.is_discrete:
+            bound = self._program.objective(x) if status is Status.OPTIMAL else -np.inf
+        elif not (isinstance(bound, int | float) and abs(bound) < _INFINITE):
+            # "Optimal" is within a gap of the solver's choice, so without its bound there is none.
             bound = -np.inf
         return condition, Solution(status, x, bound)
 
@@ -163,8 +188,7 @@ class PersistentMaster(_MirrorMaster):
         if "gurobi" in self._name and self._program.is_linear and not self._program.is_discrete:
             # Gurobi loses its basis with a binding row, so move the row away and delete it later.
             with _solver_call():
-                self._solver._update_gurobi_model()
-                for row in map(self._solver._pyomo_con_to_solver_con_map.get, constraints):
+                for row in private.gurobi_rows(self._solver, constraints):
                     row.RHS += (1e6 + 1e3 * abs(row.RHS)) * (-1 if row.Sense == ">" else 1)
             self._loosened += constraints
         else:
@@ -185,22 +209,28 @@ class PersistentMaster(_MirrorMaster):
     def _use(self, objective: Any, other: Any) -> None:
         super()._use(objective, other)
         if "gurobi" in self._name:
-            self._solver._change_detector.remove_objectives([other])
+            private.forget_objective(self._solver, other)
         self._solver.set_objective(objective)
 
     def _solve(self, limits: Limits) -> tuple[str, Solution]:
         settings = _settings(self._name, limits, self._options)
-        seconds = max(min(limits.seconds, 1e9), 1e-3)
+        seconds = max(min(_seconds(limits, self._options), 1e9), 1e-3)
         extra = {}
         if "gurobi" in self._name:
             settings = {"QCPDual": int(not self._program.is_discrete), **settings}
             extra["warmstart_discrete_vars"] = limits.start is not None
         elif not self._program.is_discrete:
             # The clock of HiGHS's LP solves runs on from one to the next.
-            seconds += self._solver._solver_model.getRunTime()
+            seconds += private.native_model(self._solver).getRunTime()
+            settings = (
+                quadratic_settings(self._program.size, len(self._mirror.model.rows)) | settings
+            )
         results = self._solver.solve(
             self._mirror.model, solver_options=settings, time_limit=seconds, **extra
         )
+        if "gurobi" not in self._name:
+            # Pyomo switches it on for each solve, and highspy adds its callbacks each time.
+            private.native_model(self._solver).HandleKeyboardInterrupt = False
         x, self._duals = None, None
         if results.solution_status is not current.SolutionStatus.noSolution:
             loader = results.solution_loader
@@ -217,7 +247,7 @@ class PersistentMaster(_MirrorMaster):
         condition = results.termination_condition.name
         if condition == "unknown":
             # Pyomo says so of HiGHS's interrupt, and of Gurobi's suboptimal and solution limit.
-            native = getattr(self._solver._solver_model, "getModelStatus", str)()
+            native = getattr(private.native_model(self._solver), "getModelStatus", str)()
             if "Interrupt" in str(native):
                 condition = "interrupted"
             elif x is not None:
@@ -263,8 +293,8 @@ class ResolvingMaster(_MirrorMaster):
         if self._is_legacy_persistent:
             self._solver.set_instance(model)
         keywords: dict[str, Any] = {"options": _settings(self._name, limits, self._options)}
-        if math.isfinite(limits.seconds):
-            keywords["timelimit"] = max(math.ceil(limits.seconds), 1)
+        if math.isfinite(seconds := _seconds(limits, self._options)):
+            keywords["timelimit"] = max(math.ceil(seconds), 1)
         with _quiet("pyomo.core", "pyomo.opt", "pyomo.solvers"):
             results = self._solver.solve(model, load_solutions=False, **keywords)
             condition = TerminationCondition(results.solver.termination_condition).name

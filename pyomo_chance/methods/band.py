@@ -17,6 +17,7 @@ from ..algebra.program import Program, Rows
 from ..scenarios.chance import Chance
 from ..scenarios.ranking import Tail
 from ..scenarios.recent_tail import RecentTail
+from ..scenarios.terms import UNDEFINED
 from .cuts import STEP, Cuts
 from .finish import finish, finish_continuous, in_focus
 from .mean_rows import mean_row, shrunk_mean_row
@@ -221,7 +222,8 @@ class _Ranks:
         # The tail curves, so the whole band gives the slope, and its middle gives the level.
         middle = Tail(band.scenarios, band.outcomes, None if chance.masses is None else band.masses)
         middle = middle.between(0.375 * middle.mass, 0.625 * middle.mass)
-        return mean_row(chance, x, band, self._is_convex, band.mean - middle.mean), noise
+        less = band.mean - middle.mean if band.outcomes.max() < UNDEFINED else 0.0
+        return mean_row(chance, x, band, self._is_convex, less), noise
 
 
 def smooth_band_point(search: Search) -> Array | None:

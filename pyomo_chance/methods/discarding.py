@@ -99,7 +99,7 @@ class _Discarder:
         self.discarded = self.pool.nothing_discarded()
         self._left = [float(chance.budget) for chance in search.chances]
         for c, chance in enumerate(search.chances):
-            self.discarded[c][:] = chance.is_void or chance.mass_of(np.arange(chance.count)) == 0
+            self.discarded[c] |= chance.is_void
             if whole:
                 self.pool.include(c, *chance.all_rows(np.flatnonzero(~self.discarded[c])))
 

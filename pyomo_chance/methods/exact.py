@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..formulations.bigm import ExactModel
 from ..masters.base import Limits, Solution, Status
@@ -14,9 +15,7 @@ from .search import Point, Reason, Search, Stop
 
 def exact_model(search: Search, big_m: list[float | None] | None = None) -> ExactModel:
     run, guide = search.run, None if search.best is None else search.best.x
-    model = ExactModel(
-        search.program, run.masters.implied_bounds, run.name_of, run.check_clock, guide
-    )
+    model = ExactModel(search.program, run.name_of, run.check_clock, guide)
     for c, chance in enumerate(search.chances):
         model.add(chance, big_m and big_m[c])  # type: ignore[arg-type]
     return model
@@ -30,18 +29,25 @@ def solve_exact(
     start = None if search.best is None else model.start_from(search.best.x)
     # A little time is kept back to clean the answer.
     left = run.seconds_left
-    limits = Limits(min(seconds, left - min(0.03 * left, 0.5)), nodes, start=start)
+    seconds = min(seconds, left - min(0.03 * left, 0.5))
+    limits = Limits(seconds, nodes, _gap_for(search), start, prove=model.is_exact)
     solution, point = search.solve(run.masters.master(program), program, limits)
     if solution.status is Status.UNBOUNDED:
         _prove_unbounded(search, model)
     if solution.x is not None and point is not None:
         _clean(search, model, solution.x, point)
     # A solver that finds no point although it was given one has proved nothing.
-    if model.is_exact and solution.status is Status.INFEASIBLE and search.best is None:
-        search.raise_bound(np.inf)
-    elif model.is_exact:
+    if model.is_exact and (solution.bound < np.inf or search.best is None):
         search.raise_bound(solution.bound)
     return solution
+
+
+def _gap_for(search: Search) -> float:
+    """The solver's gap is relative to the objective without its constant, which may be larger."""
+    gap, best, offset = Limits().gap, search.best, search.program.offset
+    if best is None or best.objective == offset:
+        return 0.0 if offset else gap
+    return gap * objective_size(search.program, best.objective) / abs(best.objective - offset)
 
 
 def _clean(search: Search, model: ExactModel, lifted: Array, point: Point) -> None:
@@ -50,7 +56,7 @@ def _clean(search: Search, model: ExactModel, lifted: Array, point: Point) -> No
         return
     switches, discarded = model.switches(lifted), []
     for chance in search.chances:
-        mask = np.zeros(chance.count, dtype=bool)
+        mask = chance.weightless()
         if id(chance) in switches:
             scenarios, z = switches[id(chance)]
             mask[scenarios[z > 0.5]] = True
@@ -66,10 +72,10 @@ def _clean(search: Search, model: ExactModel, lifted: Array, point: Point) -> No
 def _prove_unbounded(search: Search, model: ExactModel) -> None:
     """The solver's word rests on the M, so find a feasible point and a ray from it."""
     program = model.program.with_cost(np.zeros(model.program.size))
-    solution, point = search.solve(search.run.masters.master(program), program)
+    solution, point = search.solve(search.run.masters.master(program), program, Limits(prove=True))
     if solution.x is not None and point is not None:
         _clean(search, model, solution.x, point)
     if solution.status is not Status.INFEASIBLE:
         raise Stop(Reason.FAILURE, "The solver calls the exact model unbounded, without proof.")
     if model.is_exact:
-        search.raise_bound(np.inf)
+        search.raise_bound(solution.bound)

@@ -17,7 +17,7 @@ _NEAR = 2_500
 
 
 def discards_at(search: Search, x: Array) -> list[Array]:
-    masks = [np.zeros(chance.count, dtype=bool) for chance in search.chances]
+    masks = [chance.weightless() for chance in search.chances]
     search.count_pass()
     for chance, mask in zip(search.chances, masks, strict=True):
         mask[chance.discards(x)] = True

@@ -25,7 +25,7 @@ def search_neighbourhood(
     Without `nodes` only the linear relaxation is solved, and rounded.
     """
     run = search.run
-    model = ExactModel(search.program, run.masters.implied_bounds)
+    model = ExactModel(search.program)
     parts = [_Near(chance, point.x, size) for chance in search.chances]
     for near in parts:
         model.add(near.chance, near.reach * near.chance.scale, derive=False)
@@ -70,7 +70,7 @@ class _Near:
         self.reach = float(outcomes.max() + max(np.ptp(outcomes) / 2, 1e-3))
 
     def discarded(self, switches: tuple[Array, Array] | None) -> Array:
-        mask = np.full(self._whole.count, self._whole.is_void)
+        mask = self._whole.weightless() | self._whole.is_void
         mask[self._given_up] = True
         if switches is not None:
             order = np.argsort(-switches[1], kind="stable")

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
-from ..masters.base import Solution, Status
-from .rays import directions
-from .search import Point, Reason, Search, Stop
+from ..masters.base import Limits, Solution, Status
+from ..scenarios.terms import UNDEFINED
+from .rays import directions, improves_for_ever
+from .search import Point, Reason, Search, Stop, Unbounded
 
 # For each chance constraint, a mask of the scenarios that may fail.
 Discarded = Sequence[Array]
 
 _RADII = (1e3, 1e6, 1e9)
-_UNBOUNDED = "A feasible point can be improved without limit."
 _MOST_TIGHTENINGS = 12
 _MOST_EXAMINED = 4_000
 
@@ -60,7 +60,8 @@ class Pool:
         return len(self._entries)
 
     def nothing_discarded(self) -> list[Array]:
-        return [np.zeros(chance.count, dtype=bool) for chance in self.chances]
+        """Masks of only the scenarios that have no mass."""
+        return [chance.weightless() for chance in self.chances]
 
     def scenarios(self, c: int) -> Array:
         """The scenarios of constraint c that have a row here."""
@@ -90,22 +91,23 @@ class Pool:
         )
 
     def enforce(self, c: int, scenarios: Array, rows: Array, outcomes: Array) -> None:
-        """Add violated rows. One that is here already, and so looks fine to the solver, is
-        tightened."""
+        """Add violated rows. If all are here, and so look fine to the solver, tighten them."""
         chance = self.chances[c]
-        for s, j, outcome in zip(scenarios.tolist(), rows.tolist(), outcomes, strict=True):
-            if (c, s, j) in self._keys:
-                times, margin = self._margins.get((c, s, j), (0, 0.0))
-                if times == _MOST_TIGHTENINGS:
-                    raise Stop(
-                        Reason.FAILURE,
-                        f"The solver keeps returning points that miss a row of {chance.name} "
-                        "which it was given. Rescale the row, or raise tolerance=.",
-                    )
-                excess = outcome * chance.scale[j] + chance.threshold[j]
-                self._margins[c, s, j] = times + 1, 3 * margin + excess
-                self.is_relaxation &= margin < 1e-7 * chance.magnitude[j]
-                self._drop((self._entries[:, 1:] == (c, s, j)).all(axis=1))
+        keys = [(c, s, j) for s, j in zip(scenarios.tolist(), rows.tolist(), strict=True)]
+        for key, outcome in zip(keys, outcomes, strict=True) if self._keys >= set(keys) else ():
+            times, margin = self._margins.get(key, (0, 0.0))
+            if times == _MOST_TIGHTENINGS:
+                raise Stop(
+                    Reason.FAILURE,
+                    f"The solver keeps returning points that miss a row of {chance.name} "
+                    "which it was given. Rescale the row, or raise tolerance=.",
+                )
+            row = key[2]
+            # A row just outside its domain has no size of miss to go by.
+            excess = (outcome if outcome < UNDEFINED else 0.0) * chance.scale[row]
+            self._margins[key] = times + 1, 3 * margin + excess + chance.threshold[row]
+            self.is_relaxation = False
+            self._drop((self._entries[:, 1:] == key).all(axis=1))
         self.include(c, scenarios, rows)
 
     def release(self, c: int, scenario: int) -> tuple[Array, Array]:
@@ -190,10 +192,12 @@ class Pool:
         """
         search, program = self.search, self.program
         for _ in _RADII:
-            self.solution, point = search.solve(self.master, program)
+            self.solution, point = search.solve(
+                self.master, program, Limits(prove=self.is_relaxation)
+            )
             status, message = self.solution.status, self.solution.message
             if self.is_relaxation:
-                search.raise_bound(np.inf if status is Status.INFEASIBLE else self.solution.bound)
+                search.raise_bound(self.solution.bound)
             if point is not None or status is Status.INFEASIBLE:
                 return point
             point = self._solve_in_box() if np.isinf(program.upper - program.lower).any() else None
@@ -202,15 +206,16 @@ class Pool:
             if not search.fits(search.violations(point.x)):
                 return point
             is_linear = status is Status.UNBOUNDED and not search.problem.has_curves
-            if is_linear and self._blocks_rays(point):
+            direction = self._direction_from(point) if is_linear else None
+            if is_linear and direction is None:
                 continue
             if search.parent is not None:
                 # What holds on some of the scenarios proves nothing, so put it to the whole.
                 if is_linear and search.root.program.size == len(point.x):
                     Pool(search.root)._require_bounded(point)
                 return point
-            if is_linear:
-                raise Stop(Reason.UNBOUNDED, _UNBOUNDED)
+            if direction is not None:
+                raise Unbounded(point.x, direction)
             if _is_inside(point.x, search.program):
                 return point
             search.offer(point)
@@ -221,22 +226,22 @@ class Pool:
     def _require_bounded(self, point: Point) -> None:
         search = self.search
         is_feasible = search.meets_program(point.x) and search.fits(search.violations(point.x))
-        if is_feasible and not self._blocks_rays(point):
-            raise Stop(Reason.UNBOUNDED, _UNBOUNDED)
+        if is_feasible and (direction := self._direction_from(point)) is not None:
+            raise Unbounded(point.x, direction)
 
-    def _blocks_rays(self, feasible: Point) -> bool:
-        """Add the rows that keep a feasible point from improving for ever, if there are any."""
-        rays = Pool(self.search.on(directions(self.search.problem, self.program)))
+    def _direction_from(self, feasible: Point) -> Array | None:
+        """One in which the point improves for ever. Without one, the rows in the way are added."""
+        problem = self.search.problem
+        cone = Pool(self.search.on(directions(problem, self.program)))
         discarded = self.nothing_discarded()
         for chance, mask in zip(self.chances, discarded, strict=True):
             mask[chance.discards(feasible.x)] = True
-        ray = rays.settle(discarded)
-        size = np.abs(self.search.program.cost * self.search.program.typical).max()
-        if ray is not None and ray.objective < -1e-7 * size:
-            return False
+        best = cone.settle(discarded)
+        if best is not None and improves_for_ever(problem, feasible.x, best.x):
+            return best.x
         for c in range(len(self.chances)):
-            self.include(c, *rays._entries[rays._entries[:, 1] == c, 2:].T)
-        return True
+            self.include(c, *cone._entries[cone._entries[:, 1] == c, 2:].T)
+        return None
 
     def _solve_in_box(self) -> Point | None:
         point = None

@@ -4,9 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.arrays import Array, sum_by
 from ..algebra.program import Program, Rows
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
+
+# A slope below this share of the terms that it is made of is their rounding error.
+_CANCELLED = 1e-11
 
 
 def directions(problem: Problem, restricted: Program) -> Problem:
@@ -32,3 +36,38 @@ def directions(problem: Problem, restricted: Program) -> Problem:
         return replace(chance, terms=chance.terms.slopes(), threshold=1e-11 * chance.magnitude)
 
     return Problem(cone, tuple(map(slopes, problem.chances)))
+
+
+def improves_for_ever(problem: Problem, x: Array, direction: Array) -> bool:
+    """Whether a feasible x stays feasible, and gains, all along a direction."""
+    program, rows, sizes = problem.program, problem.program.rows, np.abs(direction)
+    if problem.has_curves or program.cost @ direction >= -_CANCELLED * np.abs(program.cost) @ sizes:
+        return False
+    if np.isfinite(np.where(direction > 0, program.upper, program.lower))[direction != 0].any():
+        return False
+    if program.quadratic is not None:
+        noise = _CANCELLED * program.quadratic.magnitudes().gradient(sizes)
+        if (np.abs(program.quadratic.gradient(direction)) > noise).any():
+            return False
+    slopes = rows.activity(direction)
+    noise = _CANCELLED * sum_by(rows.row, np.abs(rows.value) * sizes[rows.column], len(rows))
+    if np.isfinite(np.where(slopes > 0, rows.upper, rows.lower))[np.abs(slopes) > noise].any():
+        return False
+    for chance in problem.chances:
+        failing = np.union1d(chance.above(x).scenarios, _rising(chance, direction))
+        if chance.mass_of(failing).sum() > chance.budget:
+            return False
+    return True
+
+
+def _rising(chance: Chance, direction: Array) -> Array:
+    """The scenarios in which some row grows along the direction."""
+    terms = chance.terms.slopes()
+    slopes = terms.at(direction)
+    sizes = replace(terms, coefficient=np.abs(terms.coefficient)).at(np.abs(direction))
+
+    def scan(chunk: Array, start: int) -> Array:
+        rises = slopes(chunk) > _CANCELLED * sizes(np.abs(chunk))
+        return start + np.flatnonzero(rises.any(axis=1))
+
+    return np.concatenate(chance.features.map(scan, terms.count))

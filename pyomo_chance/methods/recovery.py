@@ -10,13 +10,15 @@ from .pool import Pool
 from .search import Point, Search
 from .swaps import Swapper
 
-_WORK = 1_500
+# A few scenarios have few discard sets to try.
+_WORK, _WORK_FOR_A_SCENARIO = 1_500, 5
 
 
 def recover(search: Search, effort: float = 1.0) -> Array | None:
     """A point that meets every budget. Otherwise None, with `search.closest` set."""
     slack = search.on(elastic(search.problem))
-    until = search.run.work + effort * _WORK
+    work = min(_WORK, _WORK_FOR_A_SCENARIO * sum(chance.count for chance in search.chances))
+    until = search.run.work + effort * work
     for attempt in range(int(8 * effort) + 1):
         point = _least_slack(slack, attempt, until)
         x = without_slack(point)
@@ -26,7 +28,7 @@ def recover(search: Search, effort: float = 1.0) -> Array | None:
             break
     if slack.best is not None:
         _note_closest(search, slack.best.x[:-1])
-        _raise_probability(search, until=search.run.work + _WORK / 2)
+        _raise_probability(search, until=search.run.work + work / 2)
     return (
         search.closest
         if search.closest is not None and search.fits(search.violations(search.closest))

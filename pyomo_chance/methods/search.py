@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..algebra.accuracy import is_within_gap, meets, objective_noise, objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..errors import ChanceError, SolverError
 from ..masters.base import Limits, Master, Solution, Status
 from ..scenarios.problem import Problem
 
-# Within this relative distance of the bound, an answer is optimal.
-OPTIMALITY_GAP = 1e-6
-_ROW_TOLERANCE = 1e-6
+# A gain below this share of the objective is the solver's noise.
+_LEAST_GAIN = 1e-9
 
 
 class Reason(Enum):
@@ -34,6 +34,14 @@ class Stop(Exception):
     def __init__(self, reason: Reason, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+
+class Unbounded(Stop):
+    """With its evidence: a feasible point, and a direction in which it improves for ever."""
+
+    def __init__(self, x: Array, direction: Array) -> None:
+        super().__init__(Reason.UNBOUNDED, "A feasible point can be improved without limit.")
+        self.x, self.direction = x, direction
 
 
 class Step(NamedTuple):
@@ -65,8 +73,6 @@ class Masters(Protocol):
     limits_nodes: bool
 
     def master(self, program: Program, cones: bool = False) -> Master: ...
-
-    def implied_bounds(self, program: Program) -> tuple[Array, Array]: ...
 
 
 @dataclass
@@ -116,12 +122,8 @@ class Search:
         self.message = ""
         # Where there is an answer: why it is not proved optimal, if that is a surprise.
         self.caveat = ""
-        program = self.program
-        self._objective_size = float(np.abs(program.cost * program.typical).max(initial=0.0))
-        if not program.has_objective:
-            self.raise_bound(program.offset)
-        if program.quadratic is not None:
-            self._objective_size += abs(program.quadratic(program.typical)) / program.size
+        if not self.program.has_objective:
+            self.raise_bound(self.program.offset)
 
     def on(self, problem: Problem) -> Search:
         """A search on a related problem, which shares this one's clock and counts."""
@@ -140,22 +142,21 @@ class Search:
         """Whether the best point is proved optimal, or the problem infeasible."""
         if self.best is None:
             return self.is_infeasible
-        size = max(abs(self.best.objective - self.program.offset), 1e-3 * self._objective_size)
-        return self.best.objective - self.bound <= OPTIMALITY_GAP * size
+        return is_within_gap(self.program, self.best.x, self.bound)
 
     def raise_bound(self, bound: float) -> None:
-        """Record the optimum of a relaxation: infinite, if that is infeasible."""
-        if self.problem.nonconvex is None:
+        """Record the proved bound of a relaxation: infinite, if that is infeasible."""
+        if self.problem.unproved is None:
             self.bound = max(self.bound, bound)
 
     def is_better(self, point: Point | None, other: Point | None) -> bool:
         """Whether `point` beats `other` by more than rounding."""
         if point is None or other is None:
             return point is not None
-        return point.objective < other.objective - 1e-9 * self.objective_size(other)
-
-    def objective_size(self, point: Point) -> float:
-        return max(abs(point.objective - self.program.offset), self._objective_size)
+        gain = other.objective - point.objective
+        if not gain > _LEAST_GAIN * objective_size(self.program, other.objective):
+            return False
+        return gain > objective_noise(self.program, point.x) / 100
 
     def solve(
         self, master: Master, program: Program, limits: Limits | None = None
@@ -166,7 +167,7 @@ class Search:
         run.solves += 1
         try:
             seconds = min(run.seconds_left, limits.seconds)
-            solution = master.solve(Limits(seconds, limits.nodes, limits.gap, limits.start))
+            solution = master.solve(replace(limits, seconds=seconds))
         except ChanceError:
             raise
         except Exception as error:
@@ -222,14 +223,7 @@ class Search:
         return feasible
 
     def meets_program(self, x: Array) -> bool:
-        program = self.program
-        if (x[program.integer] % 1).any() or not np.isfinite(program.objective(x)):
-            return False
-        for ordered in program.ordered_sets:
-            used = np.flatnonzero(np.abs(x[ordered.columns][np.argsort(ordered.weights)]) > 1e-6)
-            if len(used) and used[-1] - used[0] >= ordered.level:
-                return False
-        return program.rows.hold(x, _ROW_TOLERANCE)
+        return meets(self.program, x)
 
     def note(self, point: Point, violations: list[float] | None = None) -> None:
         """Add a line to the history, if this search has the objective of the whole solve."""

@@ -11,12 +11,12 @@ import numpy as np
 from pyomo.common.formatting import tabular_writer
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import Constraint, ConstraintData
-from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import NumericValue, value
 
+from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver, warn
 
 
@@ -230,7 +230,9 @@ class ChanceConstraint(Constraint):
         given = rule if expr is None else expr
         if isinstance(given, Iterator) or _is_collection(given):
             given = list(given)
-        self._rule = Initializer(given, treat_sequences_as_mappings=False, allow_generators=True)
+        private.set_rule(
+            self, Initializer(given, treat_sequences_as_mappings=False, allow_generators=True)
+        )
         self._given = {
             "probability": probability,
             "max_violations": max_violations,
@@ -238,7 +240,7 @@ class ChanceConstraint(Constraint):
         }
 
     def _pprint(self) -> Any:
-        index = self._index_set if self.is_indexed() else None
+        index = self.index_set() if self.is_indexed() else None
 
         def lines(key: Any, member: ChanceConstraintData) -> Iterator[list[Any]]:
             for row in member.rows:
@@ -255,7 +257,7 @@ class ChanceConstraint(Constraint):
         tabular_writer(
             ostream,
             prefix + "    ",
-            ((key, member) for key, member in self._data.items() if member.active),
+            ((key, member) for key, member in private.members(self).items() if member.active),
             ("Rows", "Requirement"),
             lambda key, member: [len(member.rows), member._requirement()],
         )
@@ -265,10 +267,10 @@ class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         ChanceConstraintData.__init__(self, component=self)
         ChanceConstraint.__init__(self, *args, **kwargs)
-        self._index = UnindexedComponent_index
+        private.make_scalar(self)
 
     def set_value(self, expr: Any) -> None:
-        self._data[None] = self
+        private.members(self)[None] = self
         super().set_value(expr)
 
 

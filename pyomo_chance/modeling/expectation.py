@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NoReturn
 
 from pyomo.core.expr.numeric_expr import NumericExpression
 from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_types
-from pyomo.repn import standard_repn
 
+from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver
 
 
@@ -42,9 +42,7 @@ class ExpectationExpression(NumericExpression):
 
     def __init__(self, args: tuple[Any, ...]) -> None:
         (self._operand,) = args
-        # Before Pyomo 6.11 the base class has this slot, and copying fails if it is empty.
-        if hasattr(NumericExpression, "_args_"):
-            self._args_ = args  # type: ignore[misc]
+        private.fill_args(self, args)
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -79,4 +77,4 @@ def _refuse(expr: ExpectationExpression, *_: Any) -> NoReturn:
 
 
 # The persistent solvers would otherwise report only an unknown expression type.
-standard_repn._repn_collectors[ExpectationExpression] = _refuse
+private.collect_with(ExpectationExpression, _refuse)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, NoReturn
 
 from pyomo.core.base.component import ModelComponentFactory
-from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.set import Reals
 
+from .. import pyomo_private as private
 from ..errors import DataError, needs_chance_solver
 from ..scenarios.distributions import Distribution
 from ..scenarios.sample import Sample
@@ -87,7 +87,7 @@ class RandomParam(Param):
         return False
 
     def construct(self, data: Any = None) -> None:
-        if self._constructed:
+        if self.is_constructed():
             return
         if data:
             raise DataError(f"{self._subject} takes no values from a data file. Use set_samples().")
@@ -111,7 +111,7 @@ class RandomParam(Param):
 
     def set_samples(self, samples: Any, weights: Any = None) -> None:
         """Replace the scenarios, or the distribution, and the weights."""
-        if self._constructed:
+        if self.is_constructed():
             self._source = self._read(samples, weights)
         else:
             self._given = _Shared(samples, None, weights)
@@ -136,8 +136,8 @@ class RandomParam(Param):
         return list(index), tuple(map(len, index.subsets(expand_all_set_operators=False)))
 
     def _getitem_when_not_present(self, index: Any) -> Any:
-        member = self._data[index] = RandomParamData(self) if self.is_indexed() else self
-        member._index = index
+        member = RandomParamData(self) if self.is_indexed() else self
+        private.put_member(self, index, member)
         return member
 
     def _pprint(self) -> Any:
@@ -146,9 +146,9 @@ class RandomParam(Param):
             origin = f"{len(source)}{'' if source.weights is None else ' weighted'}"
         else:
             origin = "drawn when solving"
-        index = self._index_set if self.is_indexed() else None
+        index = self.index_set() if self.is_indexed() else None
         headers = [("Size", len(self)), ("Index", index), ("Scenarios", origin)]
-        return headers, self._data.items(), ("Value",), lambda key, member: ["random"]
+        return headers, private.members(self).items(), ("Value",), lambda key, member: ["random"]
 
 
 class ScalarRandomParam(RandomParamData, RandomParam):
@@ -158,7 +158,7 @@ class ScalarRandomParam(RandomParamData, RandomParam):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         ParamData.__init__(self, component=self)
         RandomParam.__init__(self, *args, **kwargs)
-        self._index = UnindexedComponent_index
+        private.make_scalar(self)
 
 
 class IndexedRandomParam(RandomParam):

@@ -68,7 +68,12 @@ class Chance:
 
     @property
     def keeps_all(self) -> bool:
-        return self.budget < (1 if self.masses is None else self.masses.min())
+        """Whether only scenarios without mass may fail."""
+        return self.budget < (1 if self.masses is None else self.masses[self.masses > 0].min())
+
+    def weightless(self) -> Array:
+        """A new mask of the scenarios that have no mass, and so never count."""
+        return np.zeros(self.count, dtype=bool) if self.masses is None else self.masses == 0
 
     def mass_of(self, scenarios: Array) -> Array:
         return np.ones(len(scenarios)) if self.masses is None else self.masses[scenarios]
@@ -77,6 +82,10 @@ class Chance:
         if self.masses is None:
             return replace(self, risk=risk, budget=count_within(risk, self.count))
         return replace(self, risk=risk, budget=(risk + 1e-12 * (risk > 0)) * self.total_mass)
+
+    def eased(self, slack: float) -> Chance:
+        terms = self.terms.shifted(np.full(self.terms.count, -slack))
+        return replace(self, terms=terms, threshold=self.threshold / 2)
 
     def on(self, scenarios: Array, budget: float) -> Chance:
         """The constraint on some of its scenarios, held in memory."""
@@ -155,7 +164,9 @@ class Chance:
     def recount(self, x: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """The recount: violated scenarios, those that hold without slack, and failures by row."""
         values = self.terms.at(x)
-        slack = np.maximum(np.minimum(tolerance, 1e-6 * self.magnitude), 1e-12 * self.magnitude)
+        size = _largest_terms(self.terms, self.pilot, np.abs(x))
+        size[list(self.terms.curves)] = self.magnitude[list(self.terms.curves)]
+        slack = np.maximum(np.minimum(tolerance, 1e-6 * size), 1e-12 * size)
 
         def scan(chunk: Array, start: int) -> tuple[Array, Array, Array]:
             rows = values(chunk)
@@ -169,16 +180,19 @@ class Chance:
 
     @cached_property
     def pilot(self) -> Array:
-        return pilot_of(self.features)
+        return pilot_of(self.features, self.masses)
 
 
-def pilot_of(features: Features) -> Array:
-    """A few scenarios from all over the table, to estimate sizes and quantiles."""
+def pilot_of(features: Features, weights: Array | None = None) -> Array:
+    """A few scenarios that have weight, from all over the table, to estimate sizes and ranks."""
+    usable = None if weights is None else np.flatnonzero(weights)
+    total = features.count if usable is None else len(usable)
     count = min(_PILOT_SCENARIOS, max(_PILOT_NUMBERS // max(features.width, 1), 256))
-    if features.count <= count:
-        return features.take(np.arange(features.count))
-    # The golden ratio's multiples are evenly spread, and in step with no period of the data.
-    return features.take(np.sort(np.arange(count) * 0.6180339887 % 1 * features.count).astype(int))
+    places = np.arange(min(count, total))
+    if count < total:
+        # The golden ratio's multiples are evenly spread, and in step with no period of the data.
+        places = np.sort(places * 0.6180339887 % 1 * total).astype(int)
+    return features.take(places if usable is None else usable[places])
 
 
 def typical_rows(terms: Terms, pilot: Array) -> Rows:
@@ -190,12 +204,18 @@ def typical_rows(terms: Terms, pilot: Array) -> Rows:
     )
 
 
+def _largest_terms(terms: Terms, pilot: Array, sizes: Array) -> Array:
+    """Each row's largest linear term, with the variables at these sizes."""
+    factor = np.abs(terms.coefficient) * np.append(sizes, 1.0)[terms.variable]
+    feature = np.append(np.sqrt(np.mean(pilot**2, axis=0)), 1.0)[terms.feature]
+    return max_by(terms.row, factor * feature, terms.count)
+
+
 def measure(terms: Terms, pilot: Array, typical: Array, tolerance: float) -> dict[str, Any]:
     """The scale, magnitude and threshold of each row. They follow any change of units."""
     factor = np.abs(terms.coefficient) * np.append(typical, 1.0)[terms.variable]
-    size = np.append(np.sqrt(np.mean(pilot**2, axis=0)), 1.0)[terms.feature]
     spread = np.where(terms.feature == ONE, 0.0, np.append(pilot.std(axis=0), 0)[terms.feature])
-    magnitude = max_by(terms.row, factor * size, terms.count)
+    magnitude = _largest_terms(terms, pilot, typical)
     variance = sum_by(terms.row, (factor * spread) ** 2, terms.count)
     for row, curve in terms.curves.items():
         values = np.atleast_1d(evaluate(curve, typical, pilot))

@@ -15,6 +15,10 @@ from .sample import Sample
 from .tables import read_sample
 
 
+def name_code(name: str) -> int:
+    return zlib.crc32(name.encode())
+
+
 @dataclass(frozen=True, eq=False)
 class Distribution:
     """The law of one random parameter, whose index has these keys and set sizes."""
@@ -43,9 +47,9 @@ class Distribution:
     def _is_univariate(self) -> bool:
         return hasattr(self.law, "ppf") or hasattr(self.law, "icdf")
 
-    def draw(self, count: int, seed: int, stream: int = 0) -> Sample:
+    def draw(self, count: int, seed: int, stream: int, name: str) -> Sample:
         """Scenarios that depend on the seed, the stream and the parameter's name alone."""
-        rng = np.random.default_rng([seed, stream, zlib.crc32(self.subject.encode())])
+        rng = np.random.default_rng([seed, stream, name_code(name)])
         try:
             drawn = self._draw(rng, count)
         except ChanceError:

@@ -135,8 +135,14 @@ class Features:
 
         return np.asarray(sum(self.map(total)) / (self.count if weights is None else weights.sum()))
 
-    def extremes(self) -> tuple[Array, Array]:
-        lows, highs = zip(*self.map(lambda chunk, _: (chunk.min(0), chunk.max(0))), strict=True)
+    def extremes(self, weights: Array | None) -> tuple[Array, Array]:
+        """Each feature's range over the scenarios that have weight."""
+
+        def ends(chunk: Array, start: int) -> tuple[Array, Array]:
+            chunk = chunk[_weights_of(weights, start, len(chunk)) > 0]
+            return chunk.min(0, initial=np.inf), chunk.max(0, initial=-np.inf)
+
+        lows, highs = zip(*self.map(ends), strict=True)
         return np.min(lows, axis=0), np.max(highs, axis=0)
 
     def require_finite(self) -> None:

@@ -13,8 +13,10 @@ from .chance import Chance
 class Problem:
     program: Program
     chances: tuple[Chance, ...]
-    # The first expression that is not proved convex, in words; None if there is none.
+    # In words: the first expression that cannot be solved as a convex one, and the first that is
+    # not proved convex, which rules out every bound. They differ for a nearly convex quadratic.
     nonconvex: str | None = None
+    unproved: str | None = None
 
     @property
     def has_curves(self) -> bool:
@@ -32,3 +34,10 @@ class Problem:
 
     def with_program(self, program: Program) -> Problem:
         return replace(self, program=program)
+
+    def eased(self, chance_rows: float, ordinary_rows: float) -> Problem:
+        """The problem whose rows may miss by these shares of the tolerance."""
+        program = self.program
+        chances = (chance.eased(chance_rows * program.tolerance) for chance in self.chances)
+        rows = program.rows.eased(ordinary_rows * program.tolerance)
+        return replace(self, program=program.with_only(rows), chances=tuple(chances))

@@ -8,15 +8,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array, spans, starts_of, sum_by
+from ..algebra.domains import outside_domain
 from ..algebra.formula import ONE, Node, Points, evaluate, variables_of
 from ..algebra.program import Rows
 
 # Gathering one number costs about as much as this many steps of a dense product.
 _GATHER_COST = 40
+# An undefined row is worse than any tolerance allows, and no value overflows a float32 or a sum.
+UNDEFINED, _HUGE = 1e25, 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,10 +184,18 @@ class RowValues:
         values += weights[-1]
         for row, curve in self.curves.items():
             scale = self.scale[row] if isinstance(self.scale, np.ndarray) else self.scale
-            # Outside its function's domain a row does not hold.
-            value = evaluate(curve, self.x, features) / scale
-            values[:, row] += np.nan_to_num(value, nan=1e300, posinf=1e300, neginf=-1e300)
+            value = np.broadcast_to(evaluate(curve, self.x, features) / scale, len(features))
+            if not (np.abs(value) < _HUGE).all():
+                value = np.where(np.isnan(value), self._undefined(curve, features), value)
+                value = np.clip(value, -_HUGE, _HUGE)
+            values[:, row] += value
         return values
+
+    def _undefined(self, curve: Node, features: Array) -> Any:
+        """Values for a row outside its domain, which rank it by how far outside it is."""
+        outside = outside_domain(curve)
+        distance = 0.0 if outside is None else evaluate(outside, self.x, features)
+        return UNDEFINED * (1 + np.log1p(np.nan_to_num(distance)))
 
     def worst(self, features: Array) -> Array:
         values = self(features)

@@ -5,7 +5,6 @@ from pyomo.core.base import TransformationFactory
 from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.bigm import ExactModel, require_exact_fit, warn_of_shortfalls
-from ..masters.pyomo_model import implied_bounds
 from ..options import Options
 from .base import ChanceTransformation
 
@@ -18,7 +17,7 @@ class BigMTransformation(ChanceTransformation):
     def _extend(self, compiled: Compiled, options: Options) -> Program:
         problem = compiled.problem
         require_exact_fit(problem.chances, options.size_limit)
-        model = ExactModel(problem.program, implied_bounds, lambda i: compiled.variables[i].name)
+        model = ExactModel(problem.program, lambda i: compiled.variables[i].name)
         for item, chance in zip(compiled.declared, problem.chances, strict=True):
             model.add(chance, options.big_m_of(item.component))
         warn_of_shortfalls(model)

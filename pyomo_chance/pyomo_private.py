@@ -1,0 +1,77 @@
+"""Every use of Pyomo's private attributes, so that a release which changes one breaks one file.
+
+The components and transformations also override the private methods in `OVERRIDDEN`, which is how
+Pyomo is extended. `tests/test_pyomo_private.py` checks both against the installed release.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyomo.core.base import Constraint, Param, Transformation
+from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.expr.numeric_expr import NumericExpression
+from pyomo.repn import standard_repn
+
+OVERRIDDEN = {
+    Constraint: ("_ComponentDataClass", "_pprint"),
+    Param: ("_ComponentDataClass", "_getitem_when_not_present", "_pprint"),
+    NumericExpression: (
+        "_apply_operation",
+        "_compute_polynomial_degree",
+        "_is_fixed",
+        "_to_string",
+    ),
+    Transformation: ("_apply_to", "_create_using"),
+}
+
+
+def make_scalar(component: Any) -> None:
+    component._index = UnindexedComponent_index
+
+
+def put_member(component: Any, index: Any, member: Any) -> None:
+    component._data[index] = member
+    member._index = index
+
+
+def members(component: Any) -> dict[Any, Any]:
+    """The members that exist, even of a component that is not constructed yet."""
+    return component._data
+
+
+def set_rule(constraint: Any, initializer: Any) -> None:
+    constraint._rule = initializer
+
+
+def fill_args(expression: Any, args: tuple[Any, ...]) -> None:
+    """Before Pyomo 6.11 every expression has this slot, and copying fails if it is empty."""
+    if hasattr(NumericExpression, "_args_"):
+        expression._args_ = args
+
+
+def collect_with(expression_type: type, collector: Callable[..., Any]) -> None:
+    """Say what the standard representation, as persistent solvers use it, does with a type."""
+    standard_repn._repn_collectors[expression_type] = collector
+
+
+def symbol_map(results: Any) -> Any:
+    return results._smap
+
+
+def set_symbol_map(results: Any, symbols: Any) -> None:
+    results._smap = symbols
+
+
+def native_model(persistent: Any) -> Any:
+    """The solver's own model behind an interface of ``pyomo.contrib.solver``."""
+    return persistent._solver_model
+
+
+def gurobi_rows(persistent: Any, constraints: Iterable[Any]) -> list[Any]:
+    persistent._update_gurobi_model()
+    return [persistent._pyomo_con_to_solver_con_map[constraint] for constraint in constraints]
+
+
+def forget_objective(persistent: Any, objective: Any) -> None:
+    """Gurobi's interface refuses a new objective while it remembers the old one."""
+    persistent._change_detector.remove_objectives([objective])
