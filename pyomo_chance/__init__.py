@@ -4,7 +4,7 @@ Importing the package registers ``SolverFactory("asm")`` and the transformations
 "chance.cvar" and "chance.gaussian".
 """
 
-from . import solver as _solver  # noqa: F401
+from . import pickled_names as _pickled_names  # noqa: F401
 from .analysis.studies import compare, frontier
 from .analysis.validation import validate
 from .errors import ChanceError, ChanceWarning
@@ -12,6 +12,7 @@ from .guarantees.budgets import discard_budget, sample_size
 from .modeling.chance_constraint import ChanceConstraint
 from .modeling.expectation import Expectation
 from .modeling.random_param import RandomParam
+from .solving import plugin as _solver  # noqa: F401
 from .transforms import bigm as _bigm  # noqa: F401
 from .transforms import cvar as _cvar  # noqa: F401
 from .transforms import gaussian as _gaussian  # noqa: F401

@@ -9,12 +9,12 @@ import pytest
 
 import pyomo_chance
 from pyomo_chance.methods import METHODS
-from pyomo_chance.options import Options
+from pyomo_chance.solving.options import Options
 
 from .models import packing, report, weights
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def run_code_of(page):
@@ -33,9 +33,7 @@ def test_page(page):
 
 
 def test_the_example_method_works(monkeypatch):
-    monkeypatch.setitem(
-        METHODS, "once", run_code_of(ROOT / "docs/architecture.md")["discard_at_once"]
-    )
+    monkeypatch.setitem(METHODS, "once", run_code_of(ROOT / "CONTRIBUTING.md")["discard_at_once"])
     m = packing(weights())
     assert report(m, method="once").objective <= report(m, method="big-m").objective + 1e-9
 

@@ -1,3 +1,6 @@
-"""Studies of a model: validation, frontiers and comparisons. Private."""
+"""Studies of a model: validation, frontiers and comparisons.
+
+Private. May import: algebra, data, modeling, compiler, guarantees, solving.
+"""
 
 __all__: list[str] = []

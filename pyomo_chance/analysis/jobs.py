@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from ..errors import OptionError
-from ..monitor import is_watched, progress_bar
+from ..solving.monitor import is_watched, progress_bar
 
 T = TypeVar("T")
 

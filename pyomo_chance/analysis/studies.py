@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..compiler.model import Compiled, Survey, compile_model
-from ..engine import Outcome, execute
 from ..errors import ChanceError, OptionError
-from ..gate import report_of
-from ..options import Options
-from ..report import Report
-from ..task import Task, prepare
+from ..solving.engine import Outcome, execute
+from ..solving.gate import report_of
+from ..solving.options import Options
+from ..solving.report import Report
+from ..solving.task import Task, prepare
 from .jobs import run_all
 from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
 

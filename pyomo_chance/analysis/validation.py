@@ -11,13 +11,13 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..compiler.model import Compiled, Survey, compile_model, sources_of_last_solve
 from ..compiler.sources import Sources
+from ..data.distributions import Distribution
 from ..errors import DataError, ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
 from ..modeling.random_param import RandomParam
-from ..options import Options
-from ..recount import count_failures
-from ..report import ByConstraint, percent
-from ..scenarios.distributions import Distribution
+from ..solving.options import Options
+from ..solving.recount import count_failures
+from ..solving.report import ByConstraint, percent
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
 _DEFAULT_DRAWS = 100_000

@@ -1,3 +1,6 @@
-"""From a Pyomo model to a program and its scenario rows. Private."""
+"""From a Pyomo model, which is only read, to a problem as plain data.
+
+Private. May import: algebra, data, modeling, scenarios, formulations, Pyomo.
+"""
 
 __all__: list[str] = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.formula import ONE, Node, Points, features_of, renumbered
-from ..scenarios.distributions import Distribution
+from ..data.distributions import Distribution
 from ..scenarios.features import Features
 from .forms import FeatureList, Form
 from .sources import Sources, Table

@@ -22,12 +22,7 @@ from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
-from .deterministic import (
-    Subject,
-    build_program,
-    read_constraints,
-    read_ordered_set,
-)
+from .deterministic import Subject, build_program, read_constraints, read_ordered_set
 from .forms import FeatureList, Form
 from .means import Averager, Visible
 from .reader import Reader, random_params

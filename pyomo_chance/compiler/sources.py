@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..algebra.formula import Node, renumbered
+from ..data.distributions import Distribution, name_code
+from ..data.joining import join
+from ..data.sample import Sample
 from ..errors import DataError, OptionError
-from ..scenarios.distributions import Distribution, name_code
 from ..scenarios.features import Features
-from ..scenarios.joining import join
-from ..scenarios.sample import Sample
 from .forms import FeatureList
 
 

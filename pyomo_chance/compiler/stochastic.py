@@ -11,10 +11,10 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.formula import ONE, Node, renumbered
 from ..algebra.program import Rows, require_usable
+from ..data.distributions import Distribution
 from ..errors import ModelError
 from ..modeling.chance_constraint import Target
 from ..scenarios.chance import Chance, measure, pilot_of, typical_rows
-from ..scenarios.distributions import Distribution
 from ..scenarios.features import Features
 from ..scenarios.terms import Terms
 from .forms import FeatureList, Form

@@ -1,1 +1,4 @@
-"""Complete models to run and to copy."""
+"""Complete models to run and to copy.
+
+May import: Pyomo.
+"""

@@ -15,11 +15,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..methods.auto import quick_search
-from ..methods.band import smooth_band_point
-from ..methods.elastic import elastic
-from ..methods.search import Point, Reason, Search, Stop
+from ..methods.auto.phases import quick_search
 from ..scenarios.chance import Chance
+from ..search.band_rows import smooth_band_point
+from ..search.elastic import elastic
+from ..search.state import Point, Reason, Search, Stop
 from .binomial import first_true, passing_count
 
 _STEPS_BETWEEN = 48

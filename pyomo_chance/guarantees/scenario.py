@@ -9,9 +9,9 @@ import numpy as np
 from ..algebra.accuracy import is_within_gap
 from ..algebra.arrays import Array
 from ..algebra.program import Program
-from ..methods.finish import finish_exactly
-from ..methods.search import Point, Search
 from ..scenarios.problem import Problem
+from ..search.finish import finish_exactly
+from ..search.state import Point, Search
 from .binomial import first_true, last_true
 from .budgets import log_beta_shared, log_beta_up_to
 

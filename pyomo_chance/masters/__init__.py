@@ -1,3 +1,6 @@
-"""The small model that the methods solve again and again. Private."""
+"""The small model that is solved again and again, on any solver.
+
+Private. May import: algebra, scenarios, Pyomo.
+"""
 
 __all__: list[str] = []

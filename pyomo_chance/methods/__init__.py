@@ -1,14 +1,19 @@
-"""The methods, each a function of a `Search`. Private."""
+"""The methods, each a function of a `Search`.
+
+Private. May import: algebra, scenarios, formulations, masters, search.
+"""
 
 from collections.abc import Callable
 
-from . import active_set, auto, band, bigm, cvar, discarding, polish, socp
-from .search import Search
+from ..search.state import Search
+from . import band, bigm, cvar, socp
+from .auto.phases import auto
+from .paper import active_set, discarding, polish
 
 __all__: list[str] = []
 
 METHODS: dict[str, Callable[[Search], None]] = {
-    "auto": auto.auto,
+    "auto": auto,
     "asm-1": active_set.asm_1,
     "asm-2": polish.asm_2,
     "asm-3": polish.asm_3,

@@ -6,9 +6,9 @@ from ..algebra.arrays import Array
 from ..errors import warn
 from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
 from ..masters.base import Status
-from .auto import quick_search
-from .exact import exact_model, solve_exact
-from .search import Reason, Search, Stop
+from ..search.exact import exact_model, solve_exact
+from ..search.state import Reason, Search, Stop
+from .auto.phases import quick_search
 
 
 def big_m(search: Search) -> None:

@@ -18,10 +18,10 @@ from ..formulations.cvar import tail_mass, with_excess_columns
 from ..scenarios.chance import Chance
 from ..scenarios.ranking import Tail
 from ..scenarios.recent_tail import RecentTail
-from .band import relaxation
-from .cuts import STEP, Cuts
-from .mean_rows import mean_row
-from .search import Point, Reason, Search, Stop
+from ..search.cuts import STEP, Cuts
+from ..search.mean_rows import mean_row
+from ..search.relaxation import relaxation
+from ..search.state import Point, Reason, Search, Stop
 
 # A tail of up to this many scenarios gets a group for each.
 _SINGLE_GROUPS = 150

@@ -7,7 +7,7 @@ import numpy as np
 from ..formulations.gaussian import holds_if_normal, moments_of, normal_miss, with_cone
 from ..masters.base import Limits, Status
 from ..scenarios.chance import Chance
-from .search import Point, Reason, Search, Stop
+from ..search.state import Point, Reason, Search, Stop
 
 # A cone is accurate only on the scale of its row's deviation, which the first answer reveals.
 _TRIES = 4

@@ -1,3 +1,6 @@
-"""The components that a modeller declares. Private."""
+"""The components that a modeller declares.
+
+Private. May import: data, Pyomo.
+"""
 
 __all__: list[str] = []

@@ -10,10 +10,10 @@ from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.set import Reals
 
 from .. import pyomo_private as private
+from ..data.distributions import Distribution
+from ..data.sample import Sample
+from ..data.tables import read_sample
 from ..errors import DataError, needs_chance_solver
-from ..scenarios.distributions import Distribution
-from ..scenarios.sample import Sample
-from ..scenarios.tables import read_sample
 
 
 class _Shared:

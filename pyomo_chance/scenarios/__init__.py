@@ -1,3 +1,6 @@
-"""Checking, drawing, evaluating and ranking scenarios, without Pyomo. Private."""
+"""Evaluating and ranking rows on scenarios.
+
+Private. May import: algebra, data.
+"""
 
 __all__: list[str] = []

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.formula import Node, evaluate
+from ..data.sample import Sample, is_dask, is_in_memory
 from ..errors import DataError
-from .sample import Sample, is_dask, is_in_memory
 
 T = TypeVar("T")
 

@@ -1,3 +1,6 @@
-"""Transformations into ordinary Pyomo models. Private."""
+"""Transformations into ordinary Pyomo models.
+
+Private. May import: algebra, modeling, formulations, compiler, masters, solving, Pyomo.
+"""
 
 __all__: list[str] = []

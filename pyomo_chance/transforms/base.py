@@ -20,7 +20,7 @@ from ..errors import ModelError, OptionError
 from ..masters.pyomo_model import bodies, expression, finite, relation
 from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
-from ..options import Options
+from ..solving.options import Options
 
 
 class ChanceTransformation(Transformation):

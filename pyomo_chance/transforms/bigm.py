@@ -5,7 +5,7 @@ from pyomo.core.base import TransformationFactory
 from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.bigm import ExactModel, require_exact_fit, warn_of_shortfalls
-from ..options import Options
+from ..solving.options import Options
 from .base import ChanceTransformation
 
 

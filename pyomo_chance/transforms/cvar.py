@@ -8,7 +8,7 @@ from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.cvar import with_cvar
 from ..formulations.size import require_fit
-from ..options import Options
+from ..solving.options import Options
 from .base import ChanceTransformation
 
 

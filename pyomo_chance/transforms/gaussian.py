@@ -6,7 +6,7 @@ from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..errors import ModelError
 from ..formulations.gaussian import with_cone
-from ..options import Options
+from ..solving.options import Options
 from .base import ChanceTransformation
 
 

@@ -1,0 +1,6 @@
+"""The default method.
+
+Private. May import: algebra, scenarios, formulations, masters, search, methods.
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,6 @@
+"""The eight methods of Jeuken and Forbes, and nothing else.
+
+Private. May import: algebra, scenarios, formulations, search.
+"""
+
+__all__: list[str] = []

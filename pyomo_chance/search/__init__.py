@@ -1,0 +1,6 @@
+"""What all methods stand on: clock, best point, bound, pool, finish and exact model.
+
+Private. May import: algebra, scenarios, formulations, masters.
+"""
+
+__all__: list[str] = []

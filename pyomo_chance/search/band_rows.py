@@ -1,0 +1,228 @@
+"""Band rows, which lead to a point near the optimum.
+
+One scenario's row is a noisy estimate of the quantile's tangent plane. The mean row of the
+scenarios ranked around k is a far better one. Such rows are added until they hold. They are
+estimates, not valid cuts, so they only choose the scenarios that the finish discards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..algebra.program import Program, Rows
+from ..scenarios.chance import Chance
+from ..scenarios.ranking import Tail
+from ..scenarios.recent_tail import RecentTail
+from ..scenarios.terms import UNDEFINED
+from .cuts import STEP, Cuts
+from .mean_rows import mean_row, shrunk_mean_row
+from .state import Search
+
+# The first stage draws enough scenarios that about this many may fail, and the second this many.
+_FIRST_FAILURES = 600
+_LAST_FAILURES = 10_000
+_MOST_NUMBERS = 6e7
+# Integer solves go on past the first limit only while no choice meets the rows.
+_INTEGER_SOLVES, _MOST_INTEGER_SOLVES, _MOST_WORK = 10, 150, 20_000
+# The shares of its budget that a point which is over budget gives up, try by try.
+_MARGINS = (0.002, 0.006, 0.02)
+
+
+def band_point(search: Search, width: float = 0.35, steps: int = 250) -> Array | None:
+    """A point near the optimum, from band rows on growing subsamples.
+
+    The band reaches `width` times the budget to each side of it.
+    """
+    program, relaxed = search.program, search.program.relaxed()
+    band = _Band(_subsampled(search, _FIRST_FAILURES), width, steps)
+    is_coarse = band.search.problem.most_scenarios < search.problem.most_scenarios
+    x = band.converge(relaxed, slack=8 if is_coarse else 1)
+    if x is not None and is_coarse:
+        parts = _subsampled(search, _LAST_FAILURES).chances
+        chances = [_calibrated(*pair, x) for pair in zip(parts, search.chances, strict=True)]
+        coarse, band = band, _Band(search.on(search.problem.with_chances(chances)), width, steps)
+        band.start_from(coarse)
+        finer = band.converge(relaxed, x)
+        x = x if finer is None else finer
+    if x is None:
+        return None
+    if program.is_discrete:
+        chosen = band.choose_integers(program)
+        if chosen is None:
+            return x
+        x = chosen
+    return _within_budget(search, band, x)
+
+
+def _within_budget(search: Search, band: _Band, x: Array) -> Array:
+    """A point near x that fails no more scenarios than allowed; x itself if none is found.
+
+    The finish must keep scenarios that a point over budget fails. Many crowd the boundary, so
+    unless the model can scale the point down, that costs much or is a dead end.
+    """
+    point, violations = x, search.violations(x)
+    for margin in _MARGINS:
+        if search.fits(violations):
+            break
+        band = band.with_budgets_times(
+            (1 - margin) * chance.budget / mass if mass > chance.budget else 1
+            for chance, mass in zip(search.chances, violations, strict=True)
+        )
+        if (moved := band.move(point)) is None:
+            break
+        point, violations = moved, search.violations(moved)
+    return point if search.fits(violations) else x
+
+
+class _Band:
+    """Band rows on one set of scenarios."""
+
+    def __init__(self, search: Search, width: float, steps: int, shrink: bool = False) -> None:
+        self.search, self._width, self._steps = search, width, steps
+        is_convex = search.problem.nonconvex is None
+        self._bands = [_Ranks(c, width, is_convex, shrink) for c in search.chances if not c.is_void]
+        self._rows: list[Rows] = []
+        self._answers: list[Array] = []
+        self.has_converged = False
+
+    def with_budgets_times(self, factors: Iterable[float]) -> _Band:
+        """A band for a short further run, which keeps the rows because the budgets only fall."""
+        pairs = zip(self.search.chances, factors, strict=True)
+        chances = (replace(chance, budget=chance.budget * factor) for chance, factor in pairs)
+        lowered = self.search.on(self.search.problem.with_chances(chances))
+        band = _Band(lowered, self._width, min(self._steps, 60))
+        band._rows = self._rows
+        return band
+
+    def start_from(self, coarse: _Band) -> None:
+        """Take rows around the point at which another band ended."""
+        late = coarse._answers[len(coarse._answers) // 2 :]
+        for answer in late[:: len(late) // 8 + 1]:
+            self._rows += [band.row_at((answer + late[-1]) / 2)[0] for band in self._bands]
+
+    def converge(
+        self, program: Program, centre: Array | None = None, slack: float = 1
+    ) -> Array | None:
+        """Add rows to a continuous program until they hold. Returns the mean of late answers."""
+        cuts, point = Cuts(self.search, program, self._rows), None
+        shares = (STEP, 2 * STEP, 1.0) if self.search.problem.nonconvex is None else (1.0,)
+        for _ in range(self._steps):
+            before, point = point, cuts.solve()
+            if point is None or (before is not None and np.array_equal(point.x, before.x)):
+                break
+            self._answers.append(point.x)
+            self.search.note(point)
+            for share in shares:
+                centre = point.x if centre is None else centre + share * (point.x - centre)
+                missed = self._missed(centre, point.x, slack)
+                if missed:
+                    break
+            if not missed:
+                break
+            cuts.add(missed)
+        self._rows, self.has_converged = cuts.rows(), point is not None
+        return centre
+
+    def move(self, x: Array) -> Array | None:
+        """A point at which the rows hold: with the integers of x, if that is possible."""
+        program = self.search.program
+        if not program.integer.all():
+            moved = self.converge(program.with_integers_at(x), x)
+            if self.has_converged:
+                return moved
+        return self.choose_integers(program) if program.is_discrete else None
+
+    def choose_integers(self, program: Program) -> Array | None:
+        """Integer solves are dear, so between them the rows come from the continuous variables."""
+        x, seen = None, set()
+        refined: list[Array] = []
+        for solves in range(_MOST_INTEGER_SOLVES):
+            if solves >= _INTEGER_SOLVES and (refined or self.search.run.work > _MOST_WORK):
+                break
+            point = Cuts(self.search, program, self._rows).solve()
+            if point is None or point.x[program.integer].tobytes() in seen:
+                break
+            if refined and point.objective >= min(map(program.objective, refined)):
+                break
+            seen.add(point.x[program.integer].tobytes())
+            x, missed = point.x, self._missed(point.x, point.x)
+            if not missed:
+                return x
+            before = self._rows = self._rows + missed
+            if not program.integer.all():
+                centre = self.converge(program.with_integers_at(x))
+                refined += [centre] if centre is not None and self.has_converged else []
+                self._rows = list(dict.fromkeys(before + self._rows))
+        return min(refined, key=program.objective, default=x)
+
+    def _missed(self, centre: Array, x: Array, slack: float = 1) -> list[Rows]:
+        """The band rows at `centre` that x misses by more than `slack` times their noise."""
+        self.search.count_pass(0.5)
+        rows = [band.row_at(centre) for band in self._bands]
+        return [row for row, noise in rows if row.activity(x) - row.upper > slack * noise]
+
+
+class _Ranks:
+    """The band of one constraint."""
+
+    def __init__(self, chance: Chance, width: float, is_convex: bool, shrink: bool) -> None:
+        self._chance, self._is_convex = chance, is_convex
+        self._shrink = shrink and not chance.terms.curves
+        self._centre = min(chance.budget + 0.5, chance.total_mass)
+        self._half = max(min(width * chance.budget, chance.total_mass - self._centre), 1e-6)
+        self._tail = RecentTail(chance, self._centre + self._half)
+
+    def row_at(self, x: Array) -> tuple[Rows, float]:
+        """The band row, and by how much it may miss, being an estimate."""
+        chance, tail = self._tail.at(x)
+        band = tail.between(self._centre - self._half, self._centre + self._half)
+        noise = max(
+            0.002 * min(np.ptp(band.outcomes), 1.0) * chance.scale.min(), chance.threshold.min()
+        )
+        if self._shrink:
+            inside = chance.features.take(band.scenarios)
+            return shrunk_mean_row(self._chance, x, inside, band.weights), noise
+        # The tail curves, so the whole band gives the slope, and its middle gives the level.
+        middle = Tail(band.scenarios, band.outcomes, None if chance.masses is None else band.masses)
+        middle = middle.between(0.375 * middle.mass, 0.625 * middle.mass)
+        less = band.mean - middle.mean if band.outcomes.max() < UNDEFINED else 0.0
+        return mean_row(chance, x, band, self._is_convex, less), noise
+
+
+def smooth_band_point(search: Search) -> Array | None:
+    """A point that suits the distribution more than this sample: from wide, shrunk band rows."""
+    band = _Band(search, width=0.8, steps=250, shrink=True)
+    x = band.converge(search.program.relaxed())
+    if not band.has_converged:
+        return None
+    return band.choose_integers(search.program) if search.program.is_discrete else x
+
+
+def _subsampled(search: Search, failures: int) -> Search:
+    def count(chance: Chance) -> int:
+        wanted = failures * chance.total_mass / max(chance.budget, 1)
+        room = _MOST_NUMBERS / max(chance.features.width, 1)
+        return (
+            chance.count
+            if wanted > 0.7 * chance.count and chance.count <= room
+            else int(min(wanted, room))
+        )
+
+    chances = (chance.subsample(count(chance), search.run.rng) for chance in search.chances)
+    return search.on(search.problem.with_chances(chances))
+
+
+def _calibrated(part: Chance, whole: Chance, x: Array) -> Chance:
+    """A subsample with the budget that puts its boundary at x where the whole's is."""
+    if part is whole or part.budget <= 100 or whole.is_void:
+        return part
+    worst = whole.worst(x, whole.budget)
+    level = worst.outcomes[worst.first_beyond(whole.budget)]
+    outcomes = part.worst(x, 2 * part.budget).outcomes
+    return replace(
+        part, budget=np.clip(part.budget, (outcomes > level).sum(), (outcomes >= level).sum())
+    )

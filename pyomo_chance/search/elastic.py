@@ -1,0 +1,24 @@
+"""The problem of getting feasible: ``min t`` such that the rows, eased by t, meet their budgets.
+
+It is a chance-constrained problem itself, and one without dead ends.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..scenarios.problem import Problem
+from .state import Point
+
+
+def elastic(problem: Problem) -> Problem:
+    t = problem.program.size
+    program = problem.program.with_columns(1, 0.0, np.inf).with_cost(np.eye(1, t + 1, t)[0])
+    chances = (replace(c, terms=c.terms.plus(t, -c.scale), normal=None) for c in problem.chances)
+    return problem.with_program(program).with_chances(chances)
+
+
+def without_slack(point: Point | None) -> Array | None:
+    """A point of the elastic problem as one of the original, if it needs no easing."""
+    return point.x[:-1] if point is not None and point.x[-1] <= 1e-10 else None

@@ -1,0 +1,187 @@
+"""The one place that every claim passes: what cannot be confirmed here is weakened.
+
+It looks at the model as it was compiled and at the final values, and at nothing that the search
+scaled, reduced, tilted or sampled. Its one pass over the scenarios is also the report's recount.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.accuracy import broken_rows, broken_variables, is_within_gap, objective_noise
+from ..algebra.arrays import Array
+from ..compiler.deterministic import Subject
+from ..compiler.model import Compiled
+from ..formulations.gaussian import holds_if_normal
+from ..search.directions import improves_for_ever
+from .engine import Outcome
+from .recount import count_failures, statement_of
+from .report import ConstraintReport, Report
+from .task import Task
+
+# A bound may pass a feasible point by this share, since the point's rows may miss a little.
+_BOUND_OVERSHOOT = 1e-5
+# A budget of weights is a sum of many floats.
+_BUDGET_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _Check:
+    """A point's failures in each chance constraint, and why it is no answer, if it is none."""
+
+    counts: list[ConstraintReport]
+    fault: str | None
+
+
+def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
+    """The report has no objective unless the outcome's point is confirmed."""
+    point = outcome.point
+    check = _check(compiled, task, outcome.closest if point is None else point.x)
+    if point is not None and check.fault is not None:
+        message = f"The answer found was withdrawn, because {check.fault}."
+        outcome = replace(outcome, point=None, status="noSolution", message=message)
+    elif point is not None:
+        point = replace(point, objective=task.problem.program.objective(point.x))
+        outcome = _with_means_noted(compiled, task, replace(outcome, point=point))
+    elif outcome.closest is not None and check.fault is None and outcome.bound == np.inf:
+        outcome = _without_bound(outcome, "a point that the search met is feasible")
+    for confirm in (_confirm_bound, _confirm_status):
+        outcome = confirm(compiled, task, outcome)
+    return _report(compiled, task, outcome, check.counts)
+
+
+def _check(compiled: Compiled, task: Task, x: Array | None) -> _Check:
+    tolerance, chances = task.options.tolerance, task.problem.chances
+    pairs = zip(compiled.declared, chances, strict=True)
+    counts = [count_failures(item, chance, x, tolerance) for item, chance in pairs]
+    if x is None:
+        return _Check(counts, "there is no point")
+    # Under the holdout guarantee, an Expectation in a row is that of the training scenarios.
+    program = (task.blind or task.problem).program
+    for column in broken_variables(program, x)[:1]:
+        return _Check(counts, f"Var '{compiled.variables[column].name}' is outside its domain")
+    for row in broken_rows(program, x, strict=False)[:1]:
+        miss = program.rows.misses(x)[row]
+        return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
+    if not np.isfinite(task.problem.program.objective(x)):
+        return _Check(counts, "the objective is undefined there")
+    for chance, count in zip(chances, counts, strict=True):
+        if task.speaks_of_normals:
+            holds = holds_if_normal(chance, x, tolerance)
+        else:
+            holds = chance.mass_of(count._violated).sum() <= chance.budget * (1 + _BUDGET_ROUNDING)
+        if not holds:
+            return _Check(counts, f"it misses {chance.name} too often in the final recount")
+    return _Check(counts, None)
+
+
+def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
+    if not task.changed_rows or outcome.point is None:
+        return outcome
+    program, x = task.problem.program, outcome.point.x
+    changed = ", ".join(task.changed_rows[:5])
+    notes = [f"The Expectation in {changed} is the mean of the training scenarios alone."]
+    for row in broken_rows(program, x, strict=False)[:5]:
+        subject, miss = Subject(compiled.constraints[row]), program.rows.misses(x)[row]
+        notes.append(f"With the mean of all scenarios, {subject} misses by {miss:.3g}.")
+    return _noted(outcome, " ".join(notes))
+
+
+def _confirm_bound(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
+    program, point, bound = task.problem.program, outcome.point, outcome.bound
+    if bound == -np.inf:
+        return outcome
+    if task.problem.unproved is not None:
+        return _without_bound(outcome, f"{task.problem.unproved} is not proved convex")
+    if point is not None and bound > point.objective:
+        slack = _BOUND_OVERSHOOT * abs(point.objective) + objective_noise(program, point.x)
+        if bound - point.objective > slack:
+            return _without_bound(outcome, "the answer is better than it")
+        outcome, bound = replace(outcome, bound=point.objective), point.objective
+    # The values that the model came with are a witness that no solver has touched.
+    start = program.start
+    if np.isfinite(start).all() and not len(broken_variables(program, start)):
+        value = program.objective(start)
+        slack = _BOUND_OVERSHOOT * abs(value) + objective_noise(program, start)
+        if value + slack < bound and _meets_exactly(compiled, task, start, bound):
+            return _without_bound(outcome, "the model's initial values are better than it")
+    return outcome
+
+
+def _meets_exactly(compiled: Compiled, task: Task, x: Array, bound: float) -> bool:
+    """A finite bound speaks of rows that hold exactly, and infeasibility of the tolerance."""
+    if bound < np.inf:
+        program = replace(task.problem.program, tolerance=0.0)
+        problem, options = task.problem.with_program(program), replace(task.options, tolerance=0.0)
+        task = replace(task, problem=problem, options=options, blind=None)
+    return _check(compiled, task, x).fault is None
+
+
+def _confirm_status(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
+    status, point = outcome.status, outcome.point
+    if status == "optimal":
+        assert point is not None
+        if not is_within_gap(task.problem.program, point.x, outcome.bound):
+            return _noted(replace(outcome, status="feasible"), "No bound confirms an optimum.")
+    elif status == "infeasible" and outcome.bound < np.inf:
+        reason = outcome.message.removeprefix("The model is infeasible.")
+        message = f"The solver calls the model infeasible, which is not confirmed.{reason}"
+        return replace(outcome, status="noSolution", message=message)
+    elif status == "unbounded" and not _is_unbounded(compiled, task, outcome):
+        message = "The model seems unbounded, which is not confirmed. Bound its variables."
+        return replace(outcome, status="noSolution", message=message)
+    return outcome
+
+
+def _is_unbounded(compiled: Compiled, task: Task, outcome: Outcome) -> bool:
+    if outcome.evidence is None or _check(compiled, task, outcome.evidence[0]).fault:
+        return False
+    return improves_for_ever(task.problem, *outcome.evidence)
+
+
+def _without_bound(outcome: Outcome, reason: str) -> Outcome:
+    return _noted(replace(outcome, bound=-np.inf), f"The bound was withdrawn, because {reason}.")
+
+
+def _noted(outcome: Outcome, note: str) -> Outcome:
+    return replace(outcome, message=f"{outcome.message} {note}".strip())
+
+
+def _report(
+    compiled: Compiled, task: Task, outcome: Outcome, counts: list[ConstraintReport]
+) -> Report:
+    sense, point = compiled.sense, outcome.point
+    reports = [
+        statement_of(count, item, task, c, is_answer=point is not None)
+        for c, (count, item) in enumerate(zip(counts, compiled.declared, strict=True))
+    ]
+    objective = bound = gap = None
+    if np.isfinite(outcome.bound):
+        bound = sense * outcome.bound + 0.0
+    if point is not None:
+        objective = sense * point.objective + 0.0
+        if task.problem.unproved is None:
+            bound = sense * outcome.bound + 0.0
+            distance = abs(bound - objective)
+            gap = distance / abs(objective) if objective else np.inf
+            gap = 0.0 if distance <= objective_noise(task.problem.program, point.x) else gap
+    doubts = [1 - report.confidence for report in reports if report.confidence is not None]
+    history = [
+        step._replace(objective=sense * step.objective, best=step.best and sense * step.best)
+        for step in outcome.history
+    ]
+    return Report(
+        task.options.method,
+        outcome.status,
+        objective,
+        bound,
+        gap,
+        outcome.solves,
+        outcome.seconds,
+        history,
+        max(1 - sum(doubts), 0.0) if doubts else None,
+        outcome.message,
+        {report.name: report for report in reports},
+    )

@@ -1,0 +1,206 @@
+"""`SolverFactory("asm")`: options in, Pyomo's results object out."""
+
+from __future__ import annotations
+
+import shlex
+import time
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import Bunch
+from pyomo.core.base import Suffix
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import (
+    ProblemSense,
+    Solution,
+    SolutionStatus,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
+
+from .. import pyomo_private as private
+from ..compiler.model import Compiled, Survey, compile_model
+from ..errors import OptionError, logger
+from ..search.state import Point
+from .engine import execute
+from .gate import report_of
+from .options import Options
+from .report import Report
+from .task import prepare
+
+# What `pyomo solve` passes to every solver. No files are written here.
+_FILE_KEYWORDS = (
+    "solver_io",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+    "report_timing",
+)
+
+
+class ChanceResults(SolverResults):
+    """Pyomo's results, with the report as `chance`."""
+
+    _chance: Report
+
+    @property
+    def chance(self) -> Report:
+        return self._chance
+
+
+@SolverFactory.register("asm", doc="Chance constraints on many scenarios (pyomo_chance)")
+class ChanceSolver:
+    """Options given to `solve` override those in `options` and in the constructor."""
+
+    name = "asm"
+
+    def __init__(self, **options: Any) -> None:
+        self.options = Bunch()
+        self.set_options(_flattened(options))
+        Options.of(_flattened(self.options))
+
+    def __enter__(self) -> ChanceSolver:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        pass
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return False
+
+    def config_block(self, init: bool = False) -> Any:
+        """The command-line settings of `pyomo solve`."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in metadata.version("pyomo_chance").split(".")[:3])
+
+    def set_options(self, options: Mapping[str, Any] | str) -> None:
+        """Take a mapping, or text such as ``"method=asm-1 seed=3"``."""
+        if isinstance(options, str):
+            pairs = [word.partition("=") for word in shlex.split(options)]
+            if not all(sign for _, sign, _ in pairs):
+                raise OptionError(f"Write options as name=value, not '{options}'.")
+            options = {name: setting for name, _, setting in pairs}
+        for name, setting in options.items():
+            self.options[name] = setting
+
+    def solve(self, model: Any, **options: Any) -> ChanceResults:
+        started = time.perf_counter()
+        settings = Options.of({**_flattened(self.options), **_flattened(options)})
+        survey = Survey(model)
+        compiled = compile_model(survey, survey.sources(settings.sampling), settings.tolerance)
+        suffix = model.component("dual")
+        wants_duals = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
+        task = prepare(survey, compiled, settings, wants_duals)
+        outcome = execute(task, started)
+        report = report_of(compiled, task, outcome)
+        point = None if report.objective is None else outcome.point
+        results = _results(model, compiled, point, report)
+        if point is None:
+            details = [str(item) for item in report if item.probability_reached is not None]
+            logger.warning(
+                " ".join([f"No answer ({report.status}). {report.message}", *details[:5]])
+            )
+        else:
+            for param, count in compiled.sources.draws():
+                param._last_draw = count, settings.seed
+            if settings.load_solutions:
+                _load(model, compiled, point, results, suffix if wants_duals else None)
+        report.seconds = results.solver.wallclock_time = time.perf_counter() - started
+        if settings.tee:
+            print(f"\n{report}")
+        return results
+
+
+def _flattened(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with Pyomo's own spellings resolved."""
+    options = {name: value for name, value in given.items() if name not in _FILE_KEYWORDS}
+    if (seconds := options.pop("timelimit", None)) is not None:
+        options.setdefault("time_limit", seconds)
+    nested = options.pop("options", None)
+    return {**_flattened(nested), **options} if nested else options
+
+
+def _duals(compiled: Compiled, point: Point) -> list[tuple[Any, float]]:
+    if point.duals is None or compiled.problem.program.is_discrete:
+        return []
+    duals = compiled.sense * compiled.row_signs * point.duals + 0.0
+    return list(zip(compiled.constraints, duals.tolist(), strict=True))
+
+
+def _results(model: Any, compiled: Compiled, point: Point | None, report: Report) -> ChanceResults:
+    results = ChanceResults()
+    results._chance = report
+    solver, problem = results.solver, results.problem
+    solver.name = "asm"
+    solver.termination_condition = TerminationCondition[report.status]
+    solver.status = SolverStatus.ok if point is not None else SolverStatus.warning
+    if report.status in ("maxTimeLimit", "userInterrupt"):
+        solver.status = SolverStatus.aborted
+    elif report.status == "solverFailure":
+        solver.status = SolverStatus.error if point is None else SolverStatus.warning
+    if report.message:
+        solver.message = solver.termination_message = report.message
+
+    problem.name = model.name
+    problem.sense = ProblemSense.minimize if compiled.sense > 0 else ProblemSense.maximize
+    problem.number_of_variables = len(compiled.variables)
+    problem.number_of_constraints = len(compiled.constraints) + len(compiled.declared)
+    problem.number_of_objectives = int(compiled.objective is not None)
+    worst = compiled.sense * np.inf if report.objective is None else report.objective
+    best = -compiled.sense * np.inf if report.bound is None else report.bound
+    problem.lower_bound, problem.upper_bound = sorted((float(worst), float(best)))
+    if point is None:
+        return results
+
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = (
+        SolutionStatus.optimal if report.status == "optimal" else SolutionStatus.feasible
+    )
+    solution.gap = report.gap
+    for i, (variable, value) in enumerate(zip(compiled.variables, point.x.tolist(), strict=True)):
+        symbols.addSymbol(variable, f"x{i}")
+        solution.variable[f"x{i}"] = {"Value": value}
+    for i, (constraint, dual) in enumerate(_duals(compiled, point)):
+        symbols.addSymbol(constraint, f"c{i}")
+        solution.constraint[f"c{i}"] = {"Dual": dual}
+    if compiled.objective is not None:
+        symbols.addSymbol(compiled.objective, "objective")
+        solution.objective["objective"] = {"Value": report.objective}
+    results.solution.insert(solution)
+    private.set_symbol_map(results, symbols)
+    return results
+
+
+def _load(
+    model: Any, compiled: Compiled, point: Point, results: ChanceResults, suffix: Any
+) -> None:
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in zip(compiled.variables, point.x.tolist(), strict=True):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+    if suffix is not None:
+        suffix.clear_all_values()
+        suffix.update(_duals(compiled, point))
+    if hasattr(model, "solutions"):
+        # As after any solver, so that `pyomo solve` and `solutions.store_to` find the answer.
+        model.solutions.clear()
+        model.solutions.add_symbol_map(private.symbol_map(results))
+        model.solutions.add_solution(results.solution(0), id(private.symbol_map(results)))
+    private.set_symbol_map(results, None)
+    results.solution.clear()

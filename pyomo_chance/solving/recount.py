@@ -1,0 +1,91 @@
+"""Counting a constraint's violations afresh from the final values, and wording its promise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..compiler.stochastic import Declared
+from ..scenarios.chance import Chance
+from .report import ConstraintReport, percent
+from .task import Task
+
+_ROWS_NAMED = 3
+
+
+def count_failures(
+    item: Declared, chance: Chance, x: Array | None, tolerance: float
+) -> ConstraintReport:
+    allowed = int(chance.budget)
+    if chance.masses is not None:
+        allowed = int(np.searchsorted(np.sort(chance.masses).cumsum(), chance.budget, side="right"))
+    probability = item.target.probability or 1 - chance.risk
+    report = ConstraintReport(item.component.name, chance.count, allowed, probability)
+    if x is None:
+        return report
+    violated, support, failures = chance.recount(x, tolerance)
+    weights, rows = item.table.weights, item.component.rows
+    rate = len(violated) / chance.count if weights is None else float(weights[violated].sum())
+    by_row = np.bincount(item.origin, failures, len(rows)).astype(int)
+    worst = [i for i in np.argsort(-by_row, kind="stable")[:_ROWS_NAMED].tolist() if by_row[i]]
+    return replace(
+        report,
+        violations=len(violated),
+        violation_rate=rate,
+        probability_reached=1 - rate,
+        row_violations=by_row.tolist(),
+        _labels=item.table.labels,
+        _violated=violated,
+        _support=support,
+        _row_texts={i: _shortened(str(rows[i])) for i in worst if len(rows) > 1},
+    )
+
+
+def _shortened(text: str) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= 60 else f"{text[:28]} ... {text[-28:]}"
+
+
+def statement_of(
+    report: ConstraintReport, item: Declared, task: Task, c: int, is_answer: bool
+) -> ConstraintReport:
+    """The counts, with what an answer that the gate has confirmed promises."""
+    report, plan = replace(report), task.plan
+    asked, reached = percent(report.probability), f"{report.probability_reached or 0:.3%}"
+    if not is_answer:
+        report.statement = "no answer was found."
+        if report.probability_reached is not None:
+            report.statement = (
+                f"the highest probability reached was {reached}, against the {asked} asked for."
+            )
+        report.violations = report.violation_rate = None
+        return report
+    confidence, is_stated = item.target.confidence, task.problem.chances[c].normal
+    if confidence is not None:
+        report.risk_bound, report.confidence = round(1 - report.probability, 15), confidence
+        report.guarantee = plan.kind if plan is not None and item.params else None
+    if not item.params:
+        report.statement = "it has no random terms, and holds."
+    elif task.speaks_of_normals:
+        report.statement = (
+            f"it holds with probability at least {asked} if the data follow the "
+            f"{'stated' if is_stated else 'fitted'} normal distribution; of the "
+            f"{report.scenarios:,} scenarios, which it need not suit, it holds in {reached}."
+        )
+    elif confidence is None or plan is None:
+        report.statement = (
+            f"it holds in {reached} of the {report.scenarios:,} given scenarios. This speaks of "
+            "that sample only, with no guarantee beyond it; set confidence= for one."
+        )
+    else:
+        how = plan.kind + " guarantee" + (f", dimension {plan.dimension}" if plan.dimension else "")
+        report.statement = (
+            f"with confidence {percent(confidence)}, it holds with probability at least {asked} "
+            f"under the true distribution ({how}), assuming that the {report.scenarios:,} "
+            "scenarios are independent and identically distributed."
+        )
+        if c in task.dependent:
+            report.statement += " They look serially dependent, which would void this."
+    return report

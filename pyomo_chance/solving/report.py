@@ -1,0 +1,201 @@
+"""What a solve found, as data, text and HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..errors import OptionError
+from ..search.state import Step
+
+T = TypeVar("T")
+
+_MOST_LINES, _MOST_NOTES = 30, 8
+
+
+@dataclass(eq=False, repr=False)
+class ConstraintReport:
+    """One chance constraint, recounted on all its scenarios from the final values.
+
+    Without an answer, `violations` and `violation_rate` are None, and the rest describes the point
+    that came closest, if there was one.
+    """
+
+    name: str
+    scenarios: int
+    #: How many scenarios may fail. With weights: how many of the lightest.
+    allowed: int
+    #: The least probability that was asked for.
+    probability: float
+    violations: int | None = None
+    #: The (weighted) share of the scenarios that fail.
+    violation_rate: float | None = None
+    #: The share that holds, at the answer or else at the point that came closest.
+    probability_reached: float | None = None
+    #: For each inequality, in the order written, the number of scenarios in which it fails.
+    row_violations: list[int] = field(default_factory=list)
+    #: With `confidence`, the true risk is at most this. None without a guarantee.
+    risk_bound: float | None = None
+    confidence: float | None = None
+    #: "scenario", "holdout", "normal" or None.
+    guarantee: str | None = None
+    #: What is promised, in one sentence.
+    statement: str = ""
+
+    _labels: Any = None
+    _violated: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    _support: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    _row_texts: dict[int, str] = field(default_factory=dict)
+
+    @cached_property
+    def violated(self) -> list[Any]:
+        """The labels of the scenarios that fail."""
+        return self._named(self._violated)
+
+    @cached_property
+    def support(self) -> list[Any]:
+        """The labels of the scenarios that hold with no slack."""
+        return self._named(self._support)
+
+    def _named(self, positions: Array) -> list[Any]:
+        return list((positions if self._labels is None else self._labels[positions]).tolist())
+
+    def _worst_rows(self) -> str:
+        parts = [
+            f"row {row} ({text}) in {self.row_violations[row]:,}"
+            for row, text in self._row_texts.items()
+        ]
+        return f"The rows that fail most: {'; '.join(parts)}." if parts else ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f"{self.name}:", self.statement, self._worst_rows()]))
+
+    __repr__ = __str__
+
+
+class ByConstraint(Generic[T]):
+    """Figures that are looked up by a chance constraint, or by its name."""
+
+    _constraints: dict[str, T]
+    _COLUMNS: ClassVar[tuple[str, ...]]
+
+    def __getitem__(self, constraint: Any) -> T:
+        name = constraint if isinstance(constraint, str) else getattr(constraint, "name", None)
+        if name not in self._constraints:
+            known = ", ".join(list(self._constraints)[:5]) or "none"
+            raise _NotReported(
+                f"'{name}' is not an active chance constraint of this model. For an indexed one, "
+                f"give a member. There are figures for: {known}."
+            )
+        return self._constraints[name]
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._constraints.values())
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a line for each chance constraint."""
+        import pandas as pd
+
+        lines = [[getattr(item, column) for column in self._COLUMNS] for item in self]
+        return pd.DataFrame(
+            lines, pd.Index(list(self._constraints), name="constraint"), self._COLUMNS
+        )
+
+
+@dataclass(eq=False, repr=False)
+class Report(ByConstraint[ConstraintReport]):
+    """`results.chance`. Index it with a chance constraint, or its name, for that one's figures."""
+
+    method: str
+    #: The name of the termination condition.
+    status: str
+    objective: float | None
+    #: No point that meets the constraints on these scenarios is better than this.
+    bound: float | None
+    #: ``abs(bound - objective) / abs(objective)``.
+    gap: float | None
+    solves: int
+    seconds: float
+    history: list[Step]
+    #: The confidence with which all guarantees hold at once; None without any.
+    confidence: float | None
+    message: str
+    _constraints: dict[str, ConstraintReport]
+
+    _COLUMNS = (
+        *("scenarios", "allowed", "violations", "violation_rate", "probability"),
+        *("risk_bound", "confidence", "guarantee"),
+    )
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return [
+            ("method", self.method),
+            ("status", self.status),
+            ("objective", _shown(self.objective, ".8g")),
+            ("bound", _shown(self.bound, ".8g")),
+            ("gap", _shown(self.gap, ".2%")),
+            ("solves", f"{self.solves:,}"),
+            ("seconds", f"{self.seconds:.2f}"),
+        ]
+
+    def _table(self) -> list[list[str]]:
+        lines = [["constraint", "scenarios", "allowed", "violations", "rate", "risk bound"]]
+        for item in list(self)[:_MOST_LINES]:
+            counts = [_shown(n, ",") for n in (item.scenarios, item.allowed, item.violations)]
+            shares = [_shown(item.violation_rate, ".3%"), _shown(item.risk_bound, ".3%")]
+            lines.append([item.name, *counts, *shares])
+        return lines if self._constraints else []
+
+    def _notes(self) -> list[str]:
+        notes = [self.message, *map(str, list(self)[:_MOST_NOTES])]
+        if len(self._constraints) > _MOST_NOTES:
+            notes.append(f"All {len(self._constraints):,} constraints are in to_frame().")
+        if self.confidence is not None and sum(item.confidence is not None for item in self) > 1:
+            notes.append(
+                f"The combined confidence, that all hold at once, is {percent(self.confidence)}."
+            )
+        return [note for note in notes if note]
+
+    def __str__(self) -> str:
+        blocks = ["\n".join(f"{name:<10} {value}" for name, value in self._summary())]
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in table
+        ]
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes()]
+        return "\n\n".join(filter(None, [*blocks, "\n".join(lines), "\n".join(notes)]))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def table(lines: Any) -> str:
+            head, *body = ([html.escape(cell) for cell in line] for line in lines)
+            header = f"<tr><th>{'</th><th>'.join(head)}</th></tr>"
+            rows = "".join(f"<tr><td>{'</td><td>'.join(line)}</td></tr>" for line in body)
+            return f"<table><thead>{header}</thead><tbody>{rows}</tbody></table>"
+
+        tables = [table(zip(*self._summary(), strict=True))]
+        tables += [table(self._table())] if self._constraints else []
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        return f"<div>{''.join(tables + notes)}</div>"
+
+
+class _NotReported(OptionError, KeyError):
+    __str__ = ValueError.__str__
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def _shown(number: float | None, style: str) -> str:
+    return "-" if number is None else format(number, style)

@@ -1,0 +1,127 @@
+"""One solve as plain data, with its guarantee chosen, so that it can travel to another process."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..compiler.model import Compiled, Survey, compile_model
+from ..data.sample import Sample
+from ..errors import DataError, warn
+from ..guarantees import holdout, scenario
+from ..guarantees.dependence import serial_correlation
+from ..guarantees.plan import Plan, plan
+from ..scenarios.problem import Problem
+from .options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    problem: Problem
+    options: Options
+    sense: float
+    big_m: list[float | None] | None
+    # Of the variables, where the method may have to name one.
+    names: list[str]
+    dual_rows: Array | None = None
+    warm_start: Array | None = None
+
+    plan: Plan | None = None
+    confidences: dict[int, float] = field(default_factory=dict)
+    # The constraints whose scenarios look serially dependent.
+    dependent: list[int] = field(default_factory=list)
+    # For the holdout guarantee: the problem compiled without a look at the held-out scenarios,
+    # and the components, other than the objective, whose Expectation that changes.
+    blind: Problem | None = None
+    training: dict[int, Array] = field(default_factory=dict)
+    changed_rows: list[str] = field(default_factory=list)
+
+    @property
+    def speaks_of_normals(self) -> bool:
+        """Whether the answer is held to normal distributions, and not to the scenarios."""
+        return self.options.method == "socp" and self.blind is None
+
+
+def prepare(
+    survey: Survey, compiled: Compiled, options: Options, wants_duals: bool = False
+) -> Task:
+    problem = _problem_for(compiled, options)
+    task = Task(
+        problem,
+        replace(options, big_m=None),
+        compiled.sense,
+        options.big_m and [options.big_m_of(item.component) for item in compiled.declared],
+        [variable.name for variable in compiled.variables] if options.method == "big-m" else [],
+        np.arange(len(compiled.constraints)) if wants_duals else None,
+    )
+    confidences = _confidences(compiled)
+    if not confidences:
+        return task
+    if options.method == "socp" and all(problem.chances[c].normal for c in confidences):
+        return replace(task, plan=Plan("normal", {}))
+
+    counts = {problem.chances[c].count for c in confidences}
+    sampled = sorted({str(subject) for subject, count in compiled.estimated if count in counts})
+    obstacle = scenario.obstacle(problem, sampled[0] if sampled else None)
+    if options.method in ("cvar", "socp"):
+        obstacle = obstacle or f'method="{options.method}" does not discard scenarios'
+    chosen = plan(problem, confidences, options.guarantee, options.dimension, obstacle)
+    dependent = _warn_of_dependence(compiled, confidences)
+    task = replace(task, plan=chosen, confidences=confidences, dependent=dependent)
+    if chosen.kind == "scenario":
+        chances = (
+            chance.at_risk(chosen.budgets[c] / chance.count) if c in confidences else chance
+            for c, chance in enumerate(problem.chances)
+        )
+        return replace(task, problem=problem.with_chances(chances))
+
+    # Tables of one length are split alike, since they may be columns of the same data.
+    training = {count: holdout.training_part(count, options.seed) for count in counts}
+    unseen = compile_model(survey, compiled.sources, options.tolerance, training.get)
+    blind = _problem_for(unseen, options)
+    chances = (
+        replace(one, masses=two.masses, risk=two.risk, budget=two.budget)
+        for one, two in zip(blind.chances, problem.chances, strict=True)
+    )
+    changed = [subject for subject in sampled if not subject.startswith("Objective")]
+    return replace(task, blind=blind.with_chances(chances), training=training, changed_rows=changed)
+
+
+def _problem_for(compiled: Compiled, options: Options) -> Problem:
+    if options.method == "socp":
+        return compiled.with_normal_moments(options.fit_normal).problem
+    return compiled.problem
+
+
+def _confidences(compiled: Compiled) -> dict[int, float]:
+    found = {}
+    for c, item in enumerate(compiled.declared):
+        if item.target.confidence is None or not item.params:
+            continue
+        if item.table.weights is not None:
+            raise DataError(
+                f"{item.subject} asks for a confidence, but its scenarios have weights, so they "
+                "are no random sample. Drop confidence=, or draw scenarios by those weights."
+            )
+        found[c] = item.target.confidence
+    return found
+
+
+def _warn_of_dependence(compiled: Compiled, confidences: dict[int, float]) -> list[int]:
+    dependent = []
+    for c in confidences:
+        item = compiled.declared[c]
+        sources = (compiled.sources.source(param) for param in item.params)
+        if all(not isinstance(s, Sample) and not callable(s.law) for s in sources):
+            continue
+        correlation = serial_correlation(item.table.features)
+        if correlation is not None:
+            dependent.append(c)
+            warn(
+                f"The scenarios of {item.subject} look serially dependent (autocorrelation "
+                f"{correlation:.2f} between neighbours), which voids the guarantee: it assumes "
+                "independent draws. Use periods that do not overlap, or thin the series."
+            )
+    return dependent
