@@ -51,6 +51,14 @@ class Quadratic:
         total = sum_by(self.first % size, self.value * padded[self.second], size)
         return (total + sum_by(self.second % size, self.value * padded[self.first], size))[:-1]
 
+    def by_degree(self, size: int) -> tuple[Array, Quadratic | None]:
+        """The linear coefficients followed by the constant, and the products of two variables."""
+        flat = (self.first == ONE) | (self.second == ONE)
+        columns = np.maximum(self.first, self.second)[flat]
+        linear = sum_by(columns % (size + 1), self.value[flat], size + 1)
+        parts = self.first[~flat], self.second[~flat], self.value[~flat]
+        return linear, Quadratic(*parts) if parts[2].any() else None
+
     def matrix(self) -> tuple[Array, Array]:
         """The variables that appear, and the symmetric matrix over them."""
         used, place = np.unique(np.append(self.first, self.second), return_inverse=True)
@@ -168,10 +176,10 @@ def evaluate(node: Node, x: Array, features: Array | None = None) -> Any:
 
 
 def evaluate_all(nodes: Sequence[Node], x: Array) -> Array:
-    """The values of formulas without features. The scenarios of one row are taken together."""
+    """The values of formulas without features. Those of one shape are taken together."""
     values = np.empty(len(nodes))
-    for places, node, features in _batches(nodes):
-        values[places] = evaluate(node, x, features)
+    for places, node, features, columns in _batches(nodes):
+        values[places] = evaluate(node, x if columns is None else x[columns].T, features)
     return values
 
 
@@ -190,26 +198,48 @@ def linearize(node: Node, x: Array, steepest: float = STEEP) -> tuple[float, Arr
 
 def linearize_all(nodes: Sequence[Node], x: Array, steepest: float) -> tuple[Array, Array]:
     """`linearize` for each formula, with a line of the gradients for each."""
-    values, gradients = np.empty(len(nodes)), np.empty((len(nodes), len(x)))
-    for places, node, features in _batches(nodes):
-        tape, lines = _Tape(x, features, steepest, keeps=True), np.zeros((len(places), len(x) + 1))
+    values, gradients = np.empty(len(nodes)), np.zeros((len(nodes), len(x)))
+    for places, node, features, columns in _batches(nodes):
+        tape = _Tape(x if columns is None else x[columns].T, features, steepest, keeps=True)
+        lines = np.zeros((len(places), len(tape.x) + 1))
         with np.errstate(all="ignore"):
             values[places] = tape.value(node)
             tape.pull(node, np.ones(len(places)), lines)
-        gradients[places] = lines[:, :-1]
+        where = places if columns is None else (np.array(places)[:, None], columns)
+        gradients[where] = lines[:, :-1]
     return values, gradients
 
 
-def _batches(nodes: Sequence[Node]) -> Iterator[tuple[list[int], Node, Array | None]]:
-    """The places of the formulas that are one row in single scenarios, that row, and those."""
-    together: dict[int, list[int]] = {}
+def _batches(nodes: Sequence[Node]) -> Iterator[tuple[list[int], Node, Array | None, Array | None]]:
+    """The places of formulas of one shape, that shape, and the features or variables of each."""
+    in_scenarios: dict[int, list[int]] = {}
+    in_variables: dict[Node, list[tuple[int, list[int]]]] = {}
     for place, node in enumerate(nodes):
+        slots: dict[int, int] = {}
         if node.op == "mean" and len(node.data.weights) == 1 and node.data.weights[0] == 1:
-            together.setdefault(id(node.args[0]), []).append(place)
+            in_scenarios.setdefault(id(node.args[0]), []).append(place)
+        elif len(nodes) > 1 and (shape := _shape_of(node, slots)) is not None and slots:
+            in_variables.setdefault(shape, []).append((place, list(slots)))
         else:
-            yield [place], node, None
-    for places in together.values():
-        yield places, nodes[places[0]].args[0], np.vstack([nodes[i].data.features for i in places])
+            yield [place], node, None, None
+    for places in in_scenarios.values():
+        features = np.vstack([nodes[i].data.features for i in places])
+        yield places, nodes[places[0]].args[0], features, None
+    for shape, members in in_variables.items():
+        yield [place for place, _ in members], shape, None, np.array([own for _, own in members])
+
+
+def _shape_of(node: Node, slots: dict[int, int]) -> Node | None:
+    """The formula with its variables numbered as they come; None if it holds arrays."""
+    if node.op == "affine":
+        terms = (
+            (f, v if v == ONE else slots.setdefault(v, len(slots)), c) for f, v, c in node.data
+        )
+        return affine(*terms)
+    if node.op in ("quadratic", "mean"):
+        return None
+    args = [_shape_of(arg, slots) for arg in node.args]
+    return None if None in args else Node(node.op, tuple(args), node.data)  # type: ignore[arg-type]
 
 
 def exponentials_in(node: Node) -> tuple[list[tuple[float, Node]], list[tuple[float, Node]]] | None:

@@ -51,9 +51,12 @@ def estimate_units(rows: Rows, lower: Array, upper: Array, integer: Array) -> tu
     typical[typical == 0] = 1.0
     typical[integer] = np.maximum(typical[integer], 1.0)
 
-    nearest = np.clip(1.0, smallest, largest)
-    rescale = ~integer & ((nearest < _COMFORTABLE[0]) | (nearest > _COMFORTABLE[1]))
-    return typical, np.where(rescale, 2.0 ** np.round(np.log2(nearest)), 1.0)
+    return typical, np.where(integer, 1.0, unit_for(np.clip(1.0, smallest, largest)))
+
+
+def unit_for(size: Array) -> Array:
+    is_awkward = (size < _COMFORTABLE[0]) | (size > _COMFORTABLE[1])
+    return np.where(is_awkward, 2.0 ** np.round(np.log2(size)), 1.0)
 
 
 def balanced_units(program: Program) -> Array:

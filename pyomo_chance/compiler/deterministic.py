@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.numvalue import value
 
-from ..algebra.arrays import Array, sum_by
+from ..algebra.arrays import Array
 from ..algebra.curvature import as_quadratic
-from ..algebra.formula import ONE, Node, Quadratic, scaled
+from ..algebra.formula import ONE, Node, scaled
 from ..algebra.program import LARGEST_COEFFICIENT, OrderedSet, Program, Rows, require_usable
 from ..algebra.units import estimate_units
 from ..errors import ChanceError, ModelError
@@ -102,11 +102,8 @@ def build_program(
     quadratic = None if curve is None else as_quadratic(curve)
     if quadratic is not None:
         curve = None
-        flat = (quadratic.first == ONE) | (quadratic.second == ONE)
-        columns = np.maximum(quadratic.first, quadratic.second)[flat]
-        linear += sum_by(columns % (size + 1), quadratic.value[flat], size + 1)
-        parts = quadratic.first[~flat], quadratic.second[~flat], quadratic.value[~flat]
-        quadratic = Quadratic(*parts) if parts[2].any() else None
+        flat, quadratic = quadratic.by_degree(size)
+        linear += flat
 
     typical, unit = estimate_units(Rows.stack([rows, *typical_rows]), lower, upper, integer)
     cost, offset, sets = linear[:-1], float(linear[-1]), tuple(ordered_sets)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from ..algebra.curvature import is_sum_of_squares
 from ..algebra.formula import ONE, Node, Quadratic, affine, evaluate, features_of, variables_of
 
 _CONSTANT = (ONE, ONE)
+# A sum of parameters times a sum of variables is multiplied out up to this many terms. Beyond
+# that the first sum becomes one feature, which costs a column of the table but far fewer terms.
+_MOST_PRODUCTS = 100
 
 
 @dataclass(slots=True)
@@ -39,8 +43,13 @@ class Form:
         if factor == 0:
             return
         linear, products = self.linear, self.products
-        for pair, value in other.linear.items():
-            linear[pair] = linear.get(pair, 0.0) + factor * value
+        if linear:
+            for pair, value in other.linear.items():
+                linear[pair] = linear.get(pair, 0.0) + factor * value
+        elif factor == 1:
+            linear.update(other.linear)
+        else:
+            self.linear = {pair: factor * value for pair, value in other.linear.items()}
         for triple, value in other.products.items():
             products[triple] = products.get(triple, 0.0) + factor * value
         self.curves.extend((factor * value, node) for value, node in other.curves)
@@ -104,6 +113,20 @@ class FeatureList:
             self.definitions.append(definition)
         return number
 
+    def members_in(self, feature: int) -> list[tuple[int, float]] | None:
+        """The feature as a sum of members and ``ONE``, with factors; None if it is nonlinear."""
+        definition = None if feature == ONE else self.definitions[feature]
+        if not isinstance(definition, Node):
+            return [(feature, 1.0)]
+        if definition.op != "affine":
+            return None
+        total = []
+        for part, _, factor in definition.data:
+            if (members := self.members_in(part)) is None:
+                return None
+            total += [(member, factor * share) for member, share in members]
+        return total
+
     def closure(self, features: Iterable[int]) -> list[int]:
         """These features and all that they are made of, parts first."""
         found, waiting = set(), list(features)
@@ -134,8 +157,11 @@ class FeatureList:
     def _times_random(self, factor: Form, other: Form) -> Form:
         result, whole = Form(), factor.node()
 
+        is_short = len(factor.linear) * len(other.linear) <= _MOST_PRODUCTS
+
+        @cache
         def parts(feature: int) -> list[tuple[int, float]]:
-            if feature == ONE or len(factor.linear) == 1:
+            if (feature == ONE and is_short) or len(factor.linear) == 1:
                 return [(self._product(f, feature), c) for (f, _), c in factor.linear.items()]
             return [(self._product(self.of_function(whole), feature), 1.0)]
 

@@ -59,9 +59,14 @@ class Averager:
             )
 
     def _stated_mean(self, feature: int) -> float | None:
+        if feature == ONE:
+            return 1.0
         member = self._registry.definitions[feature]
         if isinstance(member, Node):
-            return None
+            parts = self._registry.members_in(feature) or []
+            means = np.array([self._stated_mean(part) for part, _ in parts], dtype=float)
+            is_stated = len(parts) and not np.isnan(means).any()
+            return float(means @ [factor for _, factor in parts]) if is_stated else None
         param = member.parent_component()
         if id(param) not in self._stated:
             source = self._sources.source(param)

@@ -28,7 +28,15 @@ def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list
         kind = node.__class__
         if kind in native_types:
             continue
-        if kind in _PRODUCTS:
+        if kind is pe.LinearExpression:
+            # Most are numbers times variables, which need no further look.
+            stack.extend(
+                arg
+                for arg in node.args
+                if arg.__class__ is not pe.MonomialTermExpression
+                or arg.args[0].__class__ not in native_types
+            )
+        elif kind in _PRODUCTS:
             stack.extend(node.args)
         elif isinstance(node, RandomParamData):
             found[id(node.parent_component())] = node.parent_component()
@@ -84,6 +92,8 @@ class Reader:
             return ONE, ONE, self._number(node)
         if kind in _PRODUCTS:
             left, right = node.args
+            if isinstance(left, float) and (leaf := self._leaves.get(id(right))) is not None:
+                return leaf[0], leaf[1], float(left) * leaf[2]
             if right.__class__ in _PRODUCTS or _is_product_of_products(left):
                 return None
             one, two = self._term(left), self._term(right)

@@ -52,6 +52,7 @@ class Sources:
         self._groups: dict[int, list[Any]] = {}
         self._samples: dict[int, Sample] = {}
         self._positions: dict[int, dict[Any, int]] = {}
+        self._tables: dict[Any, Table] = {}
         self._owners: dict[int, int] = {}
         for params in meetings:
             self._merge(params)
@@ -155,7 +156,18 @@ class Sources:
     def table(
         self, subject: str, registry: FeatureList, used: set[int], params: Sequence[Any] = ()
     ) -> Table:
-        """The used features, on the scenarios of their parameters or else of `params`."""
+        """The used features, on the scenarios of their parameters or else of `params`.
+
+        Constraints that use the same features get the same table, and so can share their passes.
+        """
+        key = registry, frozenset(used), None if used else tuple(map(id, params[:1]))
+        if key not in self._tables:
+            self._tables[key] = self._table(subject, registry, used, params)
+        return self._tables[key]
+
+    def _table(
+        self, subject: str, registry: FeatureList, used: set[int], params: Sequence[Any]
+    ) -> Table:
         members: dict[int, tuple[Any, dict[int, int]]] = {}
         derived = []
         for feature in registry.closure(used):

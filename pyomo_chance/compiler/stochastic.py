@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from ..algebra.program import Rows, require_usable
 from ..data.distributions import Distribution
 from ..errors import ModelError
 from ..modeling.chance_constraint import Target
-from ..scenarios.chance import Chance, measure, pilot_of, typical_rows
+from ..scenarios.chance import Chance, measure, typical_rows
 from ..scenarios.features import Features
+from ..scenarios.pilot import Pilot
 from ..scenarios.terms import Terms
 from .forms import FeatureList, Form
 from .means import Visible
@@ -34,7 +35,7 @@ class Declared:
     table: Table
     # For each compiled row, the inequality that it came from. A range gives two rows.
     origin: Array
-    pilot: Array
+    pilot: Pilot
 
     @property
     def subject(self) -> str:
@@ -91,14 +92,16 @@ def read_chance(
     table = sources.table(subject, reader.features, used, params)
     seen = None if table.weights is not None else visible(table.features.count)
     features = table.features if seen is None else Features.of(table.features.take(seen))
-    pilot = pilot_of(features, table.weights)
+    pilot = features.pilot(table.weights)
     terms = _terms(forms, table)
     require_usable(subject, terms.coefficient * 0)
     return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)
 
 
 def _terms(forms: list[Form], table: Table) -> Terms:
-    keys = np.array([key for form in forms for key in form.linear], dtype=int).reshape(-1, 2)
+    keys = np.array(
+        list(chain.from_iterable(chain.from_iterable(f.linear for f in forms))), int
+    ).reshape(-1, 2)
     coefficient = np.array([value for form in forms for value in form.linear.values()], float)
     row = np.repeat(np.arange(len(forms)), [len(form.linear) for form in forms])
     place = np.full(max(table.column, default=0) + 2, ONE)
@@ -124,14 +127,20 @@ def normal_moments(
     """The stated mean and covariance of the features; None where they are to be fitted."""
     width = declared.table.features.width
     mean, covariance = np.zeros(width), np.zeros((width, width))
+    # Each feature as a sum of the parameters' own columns, and of a constant.
+    mixing = np.zeros((width, width + 1))
     by_param: dict[int, tuple[Any, list[int], list[int]]] = {}
     for feature, column in declared.table.column.items():
-        member = registry.definitions[feature]
-        if isinstance(member, Node):
+        member, parts = registry.definitions[feature], registry.members_in(feature)
+        if parts is None:
             raise ModelError(
                 f"{declared.subject} has a nonlinear function of random parameters, which is not "
                 'normal, so it has no cone form. Use method="auto" or "chance.bigm".'
             )
+        for part, factor in parts:
+            mixing[column, declared.table.column.get(part, ONE)] += factor
+        if isinstance(member, Node):
+            continue
         param = member.parent_component()
         _, columns, positions = by_param.setdefault(id(param), (param, [], []))
         columns.append(column)
@@ -152,4 +161,6 @@ def normal_moments(
         mean[columns] = np.asarray(law.mean())[positions]
         block = np.diag(stated[positions]) if stated.ndim == 1 else stated[positions][:, positions]
         covariance[np.ix_(columns, columns)] = block
-    return mean, covariance
+    if len(declared.table.column) == sum(len(columns) for _, columns, _ in by_param.values()):
+        return mean, covariance
+    return mixing @ np.append(mean, 1.0), mixing[:, :-1] @ covariance @ mixing[:, :-1].T

@@ -5,8 +5,7 @@ with probability p >= 0.5 exactly when
 
     mean_row(x) + quantile(p) t <= 0,        y = L'(B x + d),        ||y|| <= t.
 
-For a linear solver the cone is split, ``y[i]**2 / t <= u[i]`` and ``sum(u) <= t``, because tangents
-then close in on each term separately.
+For a linear solver the cone is split into one row for each y.
 """
 
 from dataclasses import replace
@@ -15,10 +14,11 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Node, Quadratic, variable
+from ..algebra.formula import ONE, Node, Quadratic
 from ..algebra.program import Program, Rows
 from ..errors import ModelError
 from ..scenarios.chance import Chance
+from .cones import factor_of, with_split_cone
 
 # A miss of this many standard deviations adds less than 4e-7 to the risk.
 _NEGLIGIBLE_DEVIATIONS = 1e-6
@@ -45,7 +45,7 @@ def normal_miss(chance: Chance, x: Array) -> tuple[float, float]:
     """By how much the row misses at its quantile, and its standard deviation, at x."""
     mean, covariance = moments_of(chance)
     weights = chance.terms.at(x).weights[:, 0]
-    deviation = float(np.linalg.norm(_factor(covariance).T @ weights[:-1]))
+    deviation = float(np.linalg.norm(factor_of(covariance).T @ weights[:-1]))
     margin = -NormalDist().inv_cdf(chance.risk) * deviation if deviation else 0.0
     return float(mean @ weights[:-1] + weights[-1]) + margin, deviation
 
@@ -65,7 +65,7 @@ def with_cone(program: Program, chance: Chance, split: bool) -> Program:
     slopes[terms.feature[random], terms.variable[random]] = terms.coefficient[random]
     # Solvers let a quadratic row miss by 1e-6, so its terms are made large.
     scale = float(chance.scale[0]) / (1 if split else 100)
-    lines = _factor(covariance).T @ slopes / scale
+    lines = factor_of(covariance).T @ slopes / scale
     lines = lines[lines.any(axis=1)]
     if not len(lines):
         return program.with_rows(mean_row)
@@ -85,12 +85,7 @@ def with_cone(program: Program, chance: Chance, split: bool) -> Program:
             "quadratic", data=Quadratic(both, both, np.append(np.ones(count), -1))
         )
         return program.with_rows(cone)
-    parts = Rows.empty(count).plus(y + count, -1.0)
-    parts.curves.update(
-        (i, Node("perspective", (variable(y[i]), variable(t)))) for i in range(count)
-    )
-    total = Rows.empty(1).plus(y + count, 1.0, 0).plus(t, -1.0)
-    return program.with_columns(count, 0.0, np.inf).with_rows(parts, total)
+    return with_split_cone(program, y, t)
 
 
 def moments_of(chance: Chance) -> tuple[Array, Array]:
@@ -101,14 +96,3 @@ def moments_of(chance: Chance) -> tuple[Array, Array]:
     covariance = chance.features.covariance(chance.masses, mean)
     squares = chance.count if chance.masses is None else chance.masses @ chance.masses
     return mean, covariance / max(1 - squares / chance.total_mass**2, 1e-12)
-
-
-def _factor(covariance: Array) -> Array:
-    """L with ``L L' = covariance``, which may be singular."""
-    deviation = np.sqrt(np.diag(covariance))
-    if np.count_nonzero(covariance) == np.count_nonzero(deviation):
-        return np.diag(deviation)
-    size = np.where(deviation > 0, deviation, 1.0)
-    values, vectors = np.linalg.eigh(covariance / size / size[:, None])
-    keep = values > 1e-13 * values[-1]
-    return deviation[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -18,7 +18,7 @@ def worst_constants(chance: Chance, size: int) -> dict[int, Tail]:
     if not len(rows):
         return {}
     constants = chance.terms.at(np.zeros(size))
-    pilot = np.sort(constants(chance.pilot)[:, rows], axis=0)
+    pilot = np.sort(constants(chance.pilot.features)[:, rows], axis=0)
     expected = chance.budget / chance.total_mass * len(pilot)
     place = len(pilot) - int(expected + 5 * np.sqrt(expected) + 8)
     levels = pilot[place] if place >= 0 else np.full(len(rows), -np.inf)

@@ -10,16 +10,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..methods.auto.phases import quick_search
+from ..methods.auto.default import quick_search
 from ..scenarios.chance import Chance
 from ..search.band_rows import smooth_band_point
 from ..search.elastic import elastic
-from ..search.state import Point, Reason, Search, Stop
+from ..search.state import GaveUp, Point, Reason, Search, Stop
 from .binomial import first_true, passing_count
 
 _STEPS_BETWEEN = 48
@@ -49,6 +50,8 @@ _DISCRETE_LEVELS = (
 _SAFE_ENOUGH, _INSISTENT_FROM = 0.5, 0.9
 # Margins for the first candidates, in units of each row's spread.
 _MARGINS = (2.0, 0.7, 0.2)
+# Band rows on a hard integer model go on for long, and a quick search does better there.
+_MOST_BAND_WORK = 5_000
 
 
 def training_size(scenarios: int) -> int:
@@ -114,7 +117,7 @@ def certify(
     search.message = "No candidate was found on the training scenarios."
     for point in _candidates(search, tests, seen, method, len(confidences) == len(tests)):
         search.run.phase = "holdout"
-        violated = [chance.above(point.x).scenarios for chance in search.chances]
+        violated = [tail.scenarios for tail in search.violated(point.x)]
         integer = search.program.integer
         path: Iterator[tuple[Point, list[Array]]] = iter([(point, violated)])
         if previous and can_mix and np.array_equal(previous[0].x[integer], point.x[integer]):
@@ -210,7 +213,9 @@ def _solve(
         return part.best
     # Band rows without the finish do not chase the training sample's noise.
     if smooth and all(not chance.is_joint and chance.budget >= 5 for chance in part.chances):
-        x = smooth_band_point(part)
+        x = None
+        with suppress(GaveUp), part.run.loose(), part.run.allowance(_MOST_BAND_WORK):
+            x = smooth_band_point(part)
         if x is not None and part.meets_program(x):
             return Point(x, part.program.objective(x))
         if x is None and not insist:

@@ -1,5 +1,6 @@
 """Choosing and stacking masters for a solver's name and a problem's structure."""
 
+import copy
 import importlib
 import importlib.util
 import shutil
@@ -47,6 +48,7 @@ class Backend:
         self._is_linear_solver = any(part in name for part in _LINEAR)
         self.takes_integers = not any(part in name for part in _CONTINUOUS)
         self.limits_nodes = limits_nodes(name)
+        self.needs_tangents = self._is_linear_solver or "gurobi" in name
         self.takes_cones = "gurobi" in name or not self._is_linear_solver
         self.gives_duals = not name.startswith("scip") and (self._is_convex or "gurobi" not in name)
         self._is_trusted = not any(part in key.lower() for key in options for part in _CUTTING_OFF)
@@ -88,6 +90,12 @@ class Backend:
             f'The solver "{name}" is not available to Pyomo: {remedy}, or use solver="highs".'
         )
 
+    def fitted_to(self, problem: Problem) -> "Backend":
+        """The same solver, for another form of the problem."""
+        backend = copy.copy(self)
+        backend._has_curves = problem.has_curves
+        return backend
+
     def master(self, program: Program, cones: bool = False) -> Master:
         """`cones` says that the nonlinear rows are quadratic cones, to be passed as they are."""
         if program.is_discrete and not self.takes_integers:
@@ -96,7 +104,7 @@ class Backend:
                 'needs. Use solver="highs", "gurobi" or "scip_direct".'
             )
         curved = self._has_curves or bool(program.rows.curves)
-        by_tangents = self._is_linear_solver or "gurobi" in self.name
+        by_tangents = self.needs_tangents
         if not self._is_convex or (cones and not self._has_curves):
             return self._unchecked(program, curved)
         if not by_tangents and curved:

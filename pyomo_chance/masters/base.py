@@ -30,10 +30,14 @@ class Limits:
     seconds: float = np.inf
     nodes: int | None = None
     gap: float = 1e-7
+    # An integer solve that has a point stops after about this much work, if the solver can count.
+    work: float = np.inf
     # A feasible point from which an integer solve may start.
     start: Array | None = None
     # Whether the bound will be claimed. It is then checked, which takes time.
     prove: bool = False
+    # Whether an estimate will do, whose nonlinear rows need only nearly hold.
+    rough: bool = False
 
 
 @dataclass
@@ -47,6 +51,10 @@ class Solution:
     # Simplex iterations, or their like: a measure of work that does not depend on the clock.
     iterations: float = 0.0
     message: str = ""
+    # The entries of the matrix, if the solver says: what one iteration costs grows with them.
+    entries: int = 0
+    # Worse points that an integer solve met on its way.
+    others: tuple[Array, ...] = ()
 
 
 class Master(Protocol):

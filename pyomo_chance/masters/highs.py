@@ -1,5 +1,6 @@
 """The master on highspy directly, which re-solves ten times faster than through Pyomo."""
 
+import itertools
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -46,6 +47,11 @@ _DEAR_HEURISTICS = [
 ]
 # A solve of more entries than this may be long, so it leaves the main thread free for Ctrl-C.
 _LONG_SOLVE = 200_000
+# HiGHS has no limit on an integer solve's work, but it asks whether to go on at points that do not
+# depend on the clock. After the first few dozen, they come about this much work apart.
+_QUICK_CHECKS, _WORK_OF_A_CHECK, _ENTRIES_IN_A_CHECKS_WORK = 30, 25, 150
+# Earlier incumbents than these are seldom better than what the search has.
+_MOST_OTHERS = 6
 # The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
 REGULARISATION = {"qp_regularization_value": 1e-12}
 
@@ -108,6 +114,7 @@ class HighsMaster:
         self._dropped: list[Array] = []
         self._dropped_count = self._next_id = self._entries = 0
         self._row_duals: Array | None = None
+        self._most_checks = np.inf
         self.add(program.rows)
 
     def _pass_hessian(self, quadratic: Quadratic) -> None:
@@ -152,6 +159,9 @@ class HighsMaster:
             self._delete_dropped()
         if self._is_integer:
             settings = {"mip_rel_gap": limits.gap, "mip_max_nodes": limits.nodes or 2**31 - 1}
+            settings["mip_improving_solution_save"] = True
+            check = _WORK_OF_A_CHECK + highs.getNumNz() / _ENTRIES_IN_A_CHECKS_WORK
+            self._most_checks = _QUICK_CHECKS + limits.work / check
             apply_options(highs, {**settings, **self._options})
             if limits.start is not None:
                 highs.setSolution(len(limits.start), self._columns, limits.start)
@@ -180,16 +190,18 @@ class HighsMaster:
                 return "kInterrupt"
         else:
             highs.run()
-        return str(highs.getModelStatus().name)
+        status = str(highs.getModelStatus().name)
+        return "kIterationLimit" if status == "kInterrupt" else status
 
     def _run_interruptibly(self) -> bool:
         """Run in another thread, so that Ctrl-C can stop it. Returns whether that happened."""
         highs, stop, done = self._highs, threading.Event(), threading.Event()
         errors: list[BaseException] = []
+        checks = itertools.count()
 
         def poll(event: Any) -> None:
-            if stop.is_set():
-                event.interrupt()
+            is_spent = next(checks) > self._most_checks and event.data_out.mip_primal_bound < np.inf
+            event.interrupt(stop.is_set() or is_spent)
 
         def run() -> None:
             try:
@@ -236,11 +248,13 @@ class HighsMaster:
         highs, status = self._highs, _STATUS.get(model_status, Status.FAILED)
         info = highs.getInfo()
         iterations = max(info.simplex_iteration_count, 0) + max(info.qp_iteration_count, 0)
-        solution = Solution(status, iterations=iterations)
+        solution = Solution(status, iterations=iterations, entries=highs.getNumNz())
         self._values, self._solved_ids, self._row_duals = highs.getSolution(), self._ids, None
         stopped = status in (Status.LIMIT, Status.INTERRUPTED)
         if self._is_integer and (stopped or status is Status.OPTIMAL):
             solution.bound = info.mip_dual_bound if info.valid else -np.inf
+            saved = highs.getSavedMipSolutions()[-_MOST_OTHERS - 1 : -1]
+            solution.others = tuple(np.array(each.col_value) for each in saved)
         elif status is Status.OPTIMAL:
             solution.bound = info.objective_function_value
         elif status is Status.INFEASIBLE:

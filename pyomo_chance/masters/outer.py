@@ -19,8 +19,12 @@ from ..algebra.program import Program, Rows
 from .base import Limits, Master, Solution, Status
 from .tangents import cuts_at
 
-_MOST_ROUNDS = 5_000
+_MOST_ROUNDS, _ROUGH_ROUNDS = 5_000, 2
+# Finding and adding a round's tangents takes as long as so many iterations.
+_ITERATIONS_OF_A_ROUND = 55
 _RADII = (1e2, 1e4, 1e7)
+# A solve with a node limit tries this many choices of integers, and more while none is feasible.
+_FEW_CHOICES = 3
 
 
 def with_linear_objective(program: Program) -> Program:
@@ -114,13 +118,13 @@ class OuterMaster:
         if len(self.tangents) > 50 + 6 * (self._program.size + len(self._curved)):
             self._drop_tangents(list(self.tangents)[: len(self.tangents) // 2])
         radii, previous, iterations, proving = list(_RADII), None, 0.0, False
-        for _ in range(_MOST_ROUNDS):
+        for rounds in range(1, _MOST_ROUNDS):
             seconds = deadline - time.perf_counter()
             if seconds <= 0:
                 return Solution(Status.LIMIT)
             # Only the last of the linear programs needs a proof.
             solution = self._inner.solve(replace(limits, seconds=seconds, prove=proving))
-            iterations += solution.iterations + 15 + len(self._curved) / 4
+            iterations += solution.iterations + _ITERATIONS_OF_A_ROUND + len(self._curved) / 2
             solution.iterations = iterations
             if solution.status is Status.UNBOUNDED and len(self._curved):
                 # Too few tangents, perhaps: look for more in ever larger boxes.
@@ -129,6 +133,8 @@ class OuterMaster:
                 if radii:
                     continue
             x = solution.x = solution.x if solution.status is Status.OPTIMAL else None
+            if limits.rough and not limits.prove and rounds >= _ROUGH_ROUNDS:
+                return solution
             # An answer that stays put is as close as the solver's tolerance gets.
             if x is None or np.array_equal(previous, x) or not self.cut_off(x):  # type: ignore[arg-type]
                 if proving or not limits.prove:
@@ -230,14 +236,19 @@ class IntegerOuterMaster:
                     best.x, best_value = smooth.x, program.objective(smooth.x)
             if best.x is not None and is_within_gap(program, best.x, best.bound, limits.gap):
                 return replace(best, status=Status.OPTIMAL)
-            if limits.nodes is not None and len(tried) > 3:
+            if limits.nodes is not None and len(tried) > _FEW_CHOICES * (
+                1 if best.x is not None else 10
+            ):
                 return best
             solution = self._integer.solve(left())
             best.bound = max(best.bound, min(solution.bound, best_value))
             best.iterations += solution.iterations + 300
             if solution.status is Status.INFEASIBLE and best.x is not None:
                 return replace(best, status=Status.OPTIMAL)
-            if solution.status is not Status.OPTIMAL or solution.x is None:
+            is_last = solution.status is not Status.OPTIMAL and (
+                best.x is not None or limits.nodes is None
+            )
+            if is_last or solution.x is None or solution.status is Status.INTERRUPTED:
                 return replace(best, status=solution.status, message=solution.message)
             x = solution.x
             self._copy(self._smooth.cut_off(x))

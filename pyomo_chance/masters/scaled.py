@@ -103,6 +103,8 @@ class ScaledMaster:
         solution = self._inner.solve(limits)
         if solution.x is not None:
             solution.x = (solution.x * self._unit)[:-1]
+        size = len(self._unit)
+        solution.others = tuple((x * self._unit)[:-1] for x in solution.others if len(x) == size)
         solution.bound = solution.bound / self._objective_factor + self._offset
         return solution
 

@@ -218,6 +218,8 @@ class PersistentMaster(_MirrorMaster):
         extra = {}
         if "gurobi" in self._name:
             settings = {"QCPDual": int(not self._program.is_discrete), **settings}
+            # Gurobi's unit of work is about a second, and it stops even without a point.
+            settings = {"WorkLimit": max(min(limits.work, 1e100) / 1000, 1.0), **settings}
             extra["warmstart_discrete_vars"] = limits.start is not None
         elif not self._program.is_discrete:
             # The clock of HiGHS's LP solves runs on from one to the next.

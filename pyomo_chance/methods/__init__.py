@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from ..search.state import Search
 from . import band, bigm, cvar, socp
-from .auto.phases import auto
+from .auto.default import auto
 from .paper import active_set, discarding, polish
 
 __all__: list[str] = []

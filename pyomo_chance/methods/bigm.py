@@ -8,7 +8,7 @@ from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
 from ..masters.base import Status
 from ..search.exact import exact_model, solve_exact
 from ..search.state import Reason, Search, Stop
-from .auto.phases import quick_search
+from .auto.default import quick_search
 
 
 def big_m(search: Search) -> None:

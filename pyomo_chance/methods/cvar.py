@@ -21,12 +21,14 @@ from ..scenarios.recent_tail import RecentTail
 from ..search.cuts import STEP, Cuts
 from ..search.mean_rows import mean_row
 from ..search.relaxation import relaxation
-from ..search.state import Point, Reason, Search, Stop
+from ..search.state import GaveUp, Point, Search
 
 # A tail of up to this many scenarios gets a group for each.
 _SINGLE_GROUPS = 150
 _SINGLE_GROUPS_IF_JOINT = 1_000
 _MOST_STALLS = 12
+# Ranking the tail and forming its rows, beyond the pass.
+_WORK_OF_A_CUT, _WORK_OF_A_SCENARIO = 0.5, 0.02
 
 
 def cvar(search: Search) -> None:
@@ -123,14 +125,15 @@ class _Cutter:
             # The solver takes the last cut for satisfied, so ask for a little more.
             self._stalls += 1
             if self._stalls > _MOST_STALLS:
-                raise Stop(Reason.FAILURE, f"The solver ignores the cuts of {chance.name}.")
+                raise GaveUp(f"The solver ignores the cuts of {chance.name}.")
             miss = np.maximum(row.activity(x) - row.upper, 0.0)
             row = replace(row, upper=row.upper - miss * 2.0**self._stalls)
         return row
 
     def _tail(self, x: Array, exact: bool) -> tuple[Chance, Tail]:
         """The tail at x, and the constraint in which it is numbered. Groups need the whole's."""
-        self._search.count_pass((1.0 if exact else 0.3) / len(self._search.chances))
+        self._search.count_pass((2.0 if exact else 0.6) / len(self._search.chances))
+        self._search.run.work += _WORK_OF_A_CUT
         chance, mass = self._chance, self._mass
         chance, worst = (
             self._recent.at(x, exact) if self._groups == 1 else (chance, chance.worst(x, mass))
@@ -139,6 +142,7 @@ class _Cutter:
 
     def _group_rows(self, chance: Chance, x: Array, lifted: Array, tail: Tail) -> Rows:
         rows = chance.values(x, tail.scenarios).argmax(axis=1)
+        self._search.run.work += _WORK_OF_A_SCENARIO * len(rows)
         known = self._group_of
         group = np.array(
             [

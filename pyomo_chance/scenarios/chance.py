@@ -14,11 +14,10 @@ from ..algebra.arrays import Array, max_by, sum_by
 from ..algebra.formula import ONE, evaluate
 from ..algebra.program import Rows, require_usable
 from .features import Features
+from .pilot import Pilot
 from .ranking import Tail
 from .terms import RowValues, Terms
 
-_PILOT_SCENARIOS = 4096
-_PILOT_NUMBERS = 1 << 19
 _RANKED_WHOLE = 60_000
 
 
@@ -83,6 +82,11 @@ class Chance:
             return replace(self, risk=risk, budget=count_within(risk, self.count))
         return replace(self, risk=risk, budget=(risk + 1e-12 * (risk > 0)) * self.total_mass)
 
+    def with_rows(self, keep: Array) -> Chance:
+        """The constraint on the rows where the mask is true."""
+        sizes = {name: getattr(self, name)[keep] for name in ("scale", "magnitude", "threshold")}
+        return self if keep.all() else replace(self, terms=self.terms.select(keep), **sizes)
+
     def eased(self, slack: float) -> Chance:
         terms = self.terms.shifted(np.full(self.terms.count, -slack))
         return replace(self, terms=terms, threshold=self.threshold / 2)
@@ -113,6 +117,12 @@ class Chance:
         """The scaled rows in these scenarios, one line a scenario."""
         return self.values_at(x)(self.features.take(scenarios))
 
+    def all_values(self, x: Array) -> Array:
+        values = self.values_at(x)
+        if self.features.array is not None:
+            return values(self.features.array)
+        return np.concatenate(self.features.map(lambda chunk, _: values(chunk), self.terms.count))
+
     def above(self, x: Array, level: float = 0.0) -> Tail:
         """The scenarios whose outcome exceeds the level: by default, the violated ones."""
         values = self.values_at(x)
@@ -137,7 +147,7 @@ class Chance:
         """The worst scenarios, with more than this mass unless they are all there is."""
         share = 1.15 * mass / self.total_mass
         while self.count > _RANKED_WHOLE and share < 0.6:
-            pilot = self.values_at(x).worst(self.pilot)
+            pilot = self.values_at(x).worst(self.pilot.features)
             expected = share * len(pilot)
             place = max(len(pilot) - int(expected + 3 * math.sqrt(expected) + 3), 0)
             tail = self.above(x, np.nextafter(np.partition(pilot, place)[place], -np.inf))
@@ -179,46 +189,34 @@ class Chance:
         return np.concatenate(violated), np.concatenate(tight), np.sum(failures, axis=0)
 
     @cached_property
-    def pilot(self) -> Array:
-        return pilot_of(self.features, self.masses)
+    def pilot(self) -> Pilot:
+        return self.features.pilot(self.masses)
 
 
-def pilot_of(features: Features, weights: Array | None = None) -> Array:
-    """A few scenarios that have weight, from all over the table, to estimate sizes and ranks."""
-    usable = None if weights is None else np.flatnonzero(weights)
-    total = features.count if usable is None else len(usable)
-    count = min(_PILOT_SCENARIOS, max(_PILOT_NUMBERS // max(features.width, 1), 256))
-    places = np.arange(min(count, total))
-    if count < total:
-        # The golden ratio's multiples are evenly spread, and in step with no period of the data.
-        places = np.sort(places * 0.6180339887 % 1 * total).astype(int)
-    return features.take(places if usable is None else usable[places])
-
-
-def typical_rows(terms: Terms, pilot: Array) -> Rows:
+def typical_rows(terms: Terms, pilot: Pilot) -> Rows:
     """The rows with each feature at its typical size."""
-    size = np.sqrt(np.mean(pilot**2, axis=0))
+    size = pilot.size
     positive = replace(terms, coefficient=np.abs(terms.coefficient), curves={})
     return positive.instantiate(
         np.broadcast_to(size, (terms.count, len(size))), np.arange(terms.count)
     )
 
 
-def _largest_terms(terms: Terms, pilot: Array, sizes: Array) -> Array:
+def _largest_terms(terms: Terms, pilot: Pilot, sizes: Array) -> Array:
     """Each row's largest linear term, with the variables at these sizes."""
     factor = np.abs(terms.coefficient) * np.append(sizes, 1.0)[terms.variable]
-    feature = np.append(np.sqrt(np.mean(pilot**2, axis=0)), 1.0)[terms.feature]
+    feature = np.append(pilot.size, 1.0)[terms.feature]
     return max_by(terms.row, factor * feature, terms.count)
 
 
-def measure(terms: Terms, pilot: Array, typical: Array, tolerance: float) -> dict[str, Any]:
+def measure(terms: Terms, pilot: Pilot, typical: Array, tolerance: float) -> dict[str, Any]:
     """The scale, magnitude and threshold of each row. They follow any change of units."""
     factor = np.abs(terms.coefficient) * np.append(typical, 1.0)[terms.variable]
-    spread = np.where(terms.feature == ONE, 0.0, np.append(pilot.std(axis=0), 0)[terms.feature])
+    spread = np.where(terms.feature == ONE, 0.0, np.append(pilot.spread, 0)[terms.feature])
     magnitude = _largest_terms(terms, pilot, typical)
     variance = sum_by(terms.row, (factor * spread) ** 2, terms.count)
     for row, curve in terms.curves.items():
-        values = np.atleast_1d(evaluate(curve, typical, pilot))
+        values = np.atleast_1d(evaluate(curve, typical, pilot.features))
         values = np.append(values[np.abs(values) < 1e100], 0.0)
         magnitude[row] = max(magnitude[row], np.median(np.abs(values)))
         variance[row] += np.subtract(*np.percentile(values, [75, 25])) ** 2

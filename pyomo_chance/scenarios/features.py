@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..algebra.arrays import Array
 from ..algebra.formula import Node, evaluate
 from ..data.sample import Sample, is_dask, is_in_memory
 from ..errors import DataError
+from .pilot import Pilot, pilot_places
 
 T = TypeVar("T")
 
@@ -56,6 +57,7 @@ class Features:
         self.is_remote = any(map(is_dask, arrays))
         plain = len(arrays) == 1 and recipe.columns[0] is None and not recipe.derived
         self._is_uncopied = plain and arrays[0].dtype == np.float64
+        self._pilot: Pilot | None = None
         # The whole table, where that is an array in memory already.
         self.array: Array | None = arrays[0] if self._is_uncopied and self.in_memory else None
 
@@ -116,6 +118,24 @@ class Features:
                 "division by zero, or a log or root of a negative value."
             )
         return features
+
+    def pilot(self, weights: Array | None) -> Pilot:
+        """Of the scenarios that have weight."""
+        if weights is not None and not weights.all():
+            usable = np.flatnonzero(weights)
+            return Pilot(self.take(usable[pilot_places(len(usable), self.width)]))
+        if self._pilot is None:
+            self._pilot = Pilot(self.take(pilot_places(self.count, self.width)))
+        return self._pilot
+
+    def with_derived(self, nodes: Sequence[Node], used: Array) -> tuple[Features, Array]:
+        """The table with more features at its end, and where each `used` one is in it."""
+        recipe = replace(self._recipe, derived=(*self._recipe.derived, *nodes))
+        wider = Features(self._arrays, recipe, self._samples)
+        if not self.in_memory or self.count * len(used) > _LARGEST_STORED_COPY:
+            return wider, used
+        table = np.concatenate(wider.map(lambda chunk, _: chunk[:, used]))
+        return Features.of(np.ascontiguousarray(table), recipe.subject), np.arange(len(used))
 
     def mean(self, weights: Array | None) -> Array:
         def total(chunk: Array, start: int) -> Array:

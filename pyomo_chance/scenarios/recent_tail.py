@@ -31,7 +31,7 @@ class RecentTail:
         if exact or not self._is_worthwhile:
             self._working = None
             return chance, chance.worst(x, mass)
-        outcomes = chance.values_at(x).worst(chance.pilot)
+        outcomes = chance.values_at(x).worst(chance.pilot.features)
         ranked = np.sort(outcomes)
         tail, cover = (
             outcomes > ranked[-self._rank],

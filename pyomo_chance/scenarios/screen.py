@@ -76,7 +76,7 @@ class Screen:
             takewhile(lambda s: self._distance(weights, s.anchor) < s.reach, nested)
         )
         if not nested:
-            pilot = self._chance.pilot
+            pilot = self._chance.pilot.features
             limits = self._chance.values_at(x).worst(pilot) + reach * self._radii_of(pilot)
             if len(self._recent) == self._recent.maxlen and (limits > 0).mean() < _LARGEST_SHARE:
                 # Both copies at once would take more memory than the samples.
@@ -89,7 +89,7 @@ class Screen:
     @cached_property
     def _shape(self) -> tuple[Array, Array]:
         """The mean and L, from the pilot scenarios. Poor estimates cost speed, not safety."""
-        pilot = self._chance.pilot
+        pilot = self._chance.pilot.features
         squares = np.mean(pilot**2, axis=0)
         ridge = np.diag(1e-10 * np.where(squares > 0, squares, 1.0))
         return pilot.mean(axis=0), np.linalg.cholesky(np.cov(pilot.T) + ridge)

@@ -6,6 +6,7 @@ a feature or a variable may be ``ONE``. Nothing of size scenarios x rows x varia
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..algebra.arrays import Array, spans, starts_of, sum_by
 from ..algebra.domains import outside_domain
-from ..algebra.formula import ONE, Node, Points, evaluate, variables_of
+from ..algebra.formula import ONE, Node, Points, evaluate, variables_of, walk
 from ..algebra.program import Rows
 
 # Gathering one number costs about as much as this many steps of a dense product.
@@ -52,6 +53,10 @@ class Terms:
         """For each row, how many variables it has."""
         is_first = self._slots[1]
         return np.bincount(self.row[is_first & (self.variable != ONE)], minlength=self.count)
+
+    @cached_property
+    def curve_size(self) -> int:
+        return sum(1 for curve in self.curves.values() for _ in walk(curve))
 
     @cached_property
     def _slots(self) -> tuple[Array, Array]:
@@ -136,6 +141,36 @@ class Terms:
             if (rows == row).any()
         )
         return linear, Node("sum", means, (1.0,) * len(means)) if means else None
+
+    @classmethod
+    def stack(cls, parts: Sequence[Terms]) -> Terms:
+        """The rows of several constraints on one table."""
+        first = np.cumsum([0, *(part.count for part in parts)]).tolist()
+        placed = list(zip(first, parts, strict=False))
+        return cls(
+            first[-1],
+            parts[0].width,
+            np.concatenate([offset + part.row for offset, part in placed]),
+            np.concatenate([part.variable for part in parts]),
+            np.concatenate([part.feature for part in parts]),
+            np.concatenate([part.coefficient for part in parts]),
+            {offset + j: curve for offset, part in placed for j, curve in part.curves.items()},
+        )
+
+    def select(self, keep: Array) -> Terms:
+        """The rows where the mask `keep` is true."""
+        place, own = np.cumsum(keep) - 1, keep[self.row]
+        curves = {int(place[j]): curve for j, curve in self.curves.items() if keep[j]}
+        parts = place[self.row[own]], self.variable[own], self.feature[own], self.coefficient[own]
+        return Terms(int(keep.sum()), self.width, *parts, curves)
+
+    def coefficients(self, features: Array) -> tuple[Array, Array, Array]:
+        """The row and the variable of each linear entry, and its value in each scenario."""
+        first = np.flatnonzero(self._slots[1])
+        padded = np.concatenate([features, np.ones((len(features), 1))], axis=1)
+        values = padded[:, self.feature] * self.coefficient
+        values = np.add.reduceat(values, first, axis=1) if len(first) else values
+        return self.row[first], self.variable[first], values
 
     def plus(self, variable: int, coefficients: Array) -> Terms:
         """These rows with one more deterministic term each."""

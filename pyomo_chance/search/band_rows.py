@@ -28,23 +28,32 @@ _LAST_FAILURES = 10_000
 _MOST_NUMBERS = 6e7
 # Integer solves go on past the first limit only while no choice meets the rows.
 _INTEGER_SOLVES, _MOST_INTEGER_SOLVES, _MOST_WORK = 10, 150, 20_000
+# Choosing the integers may take this many times the work of a continuous stage.
+_INTEGER_SHARE = 3.0
+# Ranking the scenarios of one constraint and forming its row, beyond the pass.
+_WORK_OF_A_ROW = 0.3
 # The shares of its budget that a point which is over budget gives up, try by try.
 _MARGINS = (0.002, 0.006, 0.02)
 
 
-def band_point(search: Search, width: float = 0.35, steps: int = 250) -> Array | None:
+def band_point(
+    search: Search, width: float = 0.35, steps: int = 250, work: float = np.inf
+) -> Array | None:
     """A point near the optimum, from band rows on growing subsamples.
 
-    The band reaches `width` times the budget to each side of it.
+    The band reaches `width` times the budget to each side of it. Each stage stops after `work`.
     """
     program, relaxed = search.program, search.program.relaxed()
-    band = _Band(_subsampled(search, _FIRST_FAILURES), width, steps)
+    band = _Band(_subsampled(search, _FIRST_FAILURES), width, steps, work)
     is_coarse = band.search.problem.most_scenarios < search.problem.most_scenarios
     x = band.converge(relaxed, slack=8 if is_coarse else 1)
     if x is not None and is_coarse:
         parts = _subsampled(search, _LAST_FAILURES).chances
         chances = [_calibrated(*pair, x) for pair in zip(parts, search.chances, strict=True)]
-        coarse, band = band, _Band(search.on(search.problem.with_chances(chances)), width, steps)
+        coarse, band = (
+            band,
+            _Band(search.on(search.problem.with_chances(chances)), width, steps, work),
+        )
         band.start_from(coarse)
         finer = band.converge(relaxed, x)
         x = x if finer is None else finer
@@ -55,7 +64,7 @@ def band_point(search: Search, width: float = 0.35, steps: int = 250) -> Array |
         if chosen is None:
             return x
         x = chosen
-    return _within_budget(search, band, x)
+    return _within_budget(search, band, x) if search.best is None or program.is_discrete else x
 
 
 def _within_budget(search: Search, band: _Band, x: Array) -> Array:
@@ -81,8 +90,10 @@ def _within_budget(search: Search, band: _Band, x: Array) -> Array:
 class _Band:
     """Band rows on one set of scenarios."""
 
-    def __init__(self, search: Search, width: float, steps: int, shrink: bool = False) -> None:
-        self.search, self._width, self._steps = search, width, steps
+    def __init__(
+        self, search: Search, width: float, steps: int, work: float = np.inf, shrink: bool = False
+    ) -> None:
+        self.search, self._width, self._steps, self._work = search, width, steps, work
         is_convex = search.problem.nonconvex is None
         self._bands = [_Ranks(c, width, is_convex, shrink) for c in search.chances if not c.is_void]
         self._rows: list[Rows] = []
@@ -94,7 +105,7 @@ class _Band:
         pairs = zip(self.search.chances, factors, strict=True)
         chances = (replace(chance, budget=chance.budget * factor) for chance, factor in pairs)
         lowered = self.search.on(self.search.problem.with_chances(chances))
-        band = _Band(lowered, self._width, min(self._steps, 60))
+        band = _Band(lowered, self._width, min(self._steps, 60), self._work / 4)
         band._rows = self._rows
         return band
 
@@ -110,8 +121,9 @@ class _Band:
         """Add rows to a continuous program until they hold. Returns the mean of late answers."""
         cuts, point = Cuts(self.search, program, self._rows), None
         shares = (STEP, 2 * STEP, 1.0) if self.search.problem.nonconvex is None else (1.0,)
+        until = self.search.run.work + self._work
         for _ in range(self._steps):
-            before, point = point, cuts.solve()
+            before, point = point, cuts.solve(rough=bool(self.search.problem.epigraphs))
             if point is None or (before is not None and np.array_equal(point.x, before.x)):
                 break
             self._answers.append(point.x)
@@ -121,7 +133,7 @@ class _Band:
                 missed = self._missed(centre, point.x, slack)
                 if missed:
                     break
-            if not missed:
+            if not missed or self.search.run.work > until:
                 break
             cuts.add(missed)
         self._rows, self.has_converged = cuts.rows(), point is not None
@@ -140,8 +152,11 @@ class _Band:
         """Integer solves are dear, so between them the rows come from the continuous variables."""
         x, seen = None, set()
         refined: list[Array] = []
+        run = self.search.run
+        until = run.work + min(_MOST_WORK, _INTEGER_SHARE * self._work)
         for solves in range(_MOST_INTEGER_SOLVES):
-            if solves >= _INTEGER_SOLVES and (refined or self.search.run.work > _MOST_WORK):
+            is_late = run.work > until and (solves >= _INTEGER_SOLVES or self._work < np.inf)
+            if is_late or (solves >= _INTEGER_SOLVES and refined):
                 break
             point = Cuts(self.search, program, self._rows).solve()
             if point is None or point.x[program.integer].tobytes() in seen:
@@ -161,7 +176,8 @@ class _Band:
 
     def _missed(self, centre: Array, x: Array, slack: float = 1) -> list[Rows]:
         """The band rows at `centre` that x misses by more than `slack` times their noise."""
-        self.search.count_pass(0.5)
+        self.search.count_pass()
+        self.search.run.work += _WORK_OF_A_ROW * len(self._bands)
         rows = [band.row_at(centre) for band in self._bands]
         return [row for row, noise in rows if row.activity(x) - row.upper > slack * noise]
 

@@ -27,13 +27,16 @@ class Cuts:
         self.add(rows)
 
     def add(self, batches: Iterable[Rows]) -> None:
-        self._batches += [(rows, self.pool.cut(rows), 0) for rows in batches if len(rows)]
+        batches = [rows for rows in batches if len(rows)]
+        if batches:
+            ids = np.split(self.pool.cut(Rows.stack(batches)), np.cumsum([*map(len, batches)])[:-1])
+            self._batches += [(rows, own, 0) for rows, own in zip(batches, ids, strict=True)]
 
     def rows(self) -> list[Rows]:
         return [rows for rows, _, _ in self._batches]
 
-    def solve(self) -> Point | None:
-        point = self.pool.solve()
+    def solve(self, rough: bool = False) -> Point | None:
+        point = self.pool.solve(rough)
         self._solves += 1
         # Forgetting only after progress rules out cycles.
         due = point is not None and self._solves % _CHECKED_EVERY == 0 and len(self._batches) > 20

@@ -10,7 +10,7 @@ from ..formulations.bigm import ExactModel
 from ..masters.base import Limits, Solution, Status
 from .finish import solve_without
 from .pool import Pool
-from .state import Point, Reason, Search, Stop
+from .state import GaveUp, Point, Search
 
 
 def exact_model(search: Search, big_m: list[float | None] | None = None) -> ExactModel:
@@ -30,7 +30,7 @@ def solve_exact(
     # A little time is kept back to clean the answer.
     left = run.seconds_left
     seconds = min(seconds, left - min(0.03 * left, 0.5))
-    limits = Limits(seconds, nodes, _gap_for(search), start, prove=model.is_exact)
+    limits = Limits(seconds, nodes, _gap_for(search), start=start, prove=model.is_exact)
     solution, point = search.solve(run.masters.master(program), program, limits)
     if solution.status is Status.UNBOUNDED:
         _prove_unbounded(search, model)
@@ -76,6 +76,6 @@ def _prove_unbounded(search: Search, model: ExactModel) -> None:
     if solution.x is not None and point is not None:
         _clean(search, model, solution.x, point)
     if solution.status is not Status.INFEASIBLE:
-        raise Stop(Reason.FAILURE, "The solver calls the exact model unbounded, without proof.")
+        raise GaveUp("The solver calls the exact model unbounded, without proof.")
     if model.is_exact:
         search.raise_bound(solution.bound)

@@ -14,11 +14,13 @@ from .state import Point, Search
 # With more scenarios than this, work on those near the boundary and check the rest afterwards.
 FOCUS_FROM = 12_000
 _NEAR = 2_500
+_WORK_OF_A_RANKING = 0.3
 
 
 def discards_at(search: Search, x: Array) -> list[Array]:
     masks = [chance.weightless() for chance in search.chances]
-    search.count_pass()
+    search.count_pass(2.0)
+    search.run.work += _WORK_OF_A_RANKING * len(masks)
     for chance, mask in zip(search.chances, masks, strict=True):
         mask[chance.discards(x)] = True
     return masks
@@ -29,15 +31,16 @@ def solve_without(pool: Pool, discarded: Discarded, near: Array) -> Point | None
     pool.release_all(discarded)
     rows = sum(chance.terms.count for chance in pool.chances)
     pool.trim(near, keep=2 * rows + 3 * min(int(np.count_nonzero(near)), 10 * rows + 100) + 10)
+    present = pool.constraints()
     for c, chance in enumerate(pool.chances):
-        if chance.is_joint or not len(pool.scenarios(c)):
-            kept = np.flatnonzero(~discarded[c])
-            if len(kept):
-                values = chance.values(near, kept)
-                lines, rows_ = worst_rows(values, 10)
-                # Rows far from binding can wait until they are missed.
-                close = values[lines, rows_] > -0.5
-                pool.include(c, kept[lines[close]], rows_[close])
+        if (chance.is_joint or c not in present) and not discarded[c].all():
+            values = chance.all_values(near)
+            values[discarded[c]] = -np.inf
+            lines, rows_ = worst_rows(values, 10)
+            # Rows far from binding can wait until they are missed.
+            close = values[lines, rows_] > -0.5
+            pool.include(c, lines[close], rows_[close])
+    pool.search.count_pass(2.0)
     return pool.settle(discarded)
 
 
@@ -49,7 +52,7 @@ def finish(pool: Pool, x: Array, rounds: int = 30) -> Point | None:
         if point is None or not search.is_better(point, best):
             break
         best, x = point, point.x
-        search.offer(point)
+        search.offer(point, pool.violations)
     return best
 
 
@@ -99,8 +102,7 @@ def in_focus(
             raise
         if point is None:
             return None
-        search.count_pass()
-        tails = [chance.above(point.x) for chance in search.chances]
+        tails = search.violated(point.x)
         search.offer(point, [tail.mass for tail in tails])
         missed = [w.admit(tail.scenarios) for w, tail in zip(windows, tails, strict=True)]
         if not any(missed):

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, sum_by
 from ..algebra.program import Program, Rows
 from ..masters.base import Limits, Solution, Status
+from ..scenarios.ranking import Tail
 from ..scenarios.terms import UNDEFINED
 from .directions import directions, improves_for_ever
-from .state import Point, Reason, Search, Stop, Unbounded
+from .state import GaveUp, Point, Search, Unbounded
 
 # For each chance constraint, a mask of the scenarios that may fail.
 Discarded = Sequence[Array]
@@ -21,6 +22,8 @@ Discarded = Sequence[Array]
 _RADII = (1e3, 1e6, 1e9)
 _MOST_TIGHTENINGS = 12
 _MOST_EXAMINED = 4_000
+# What it costs to choose, build and pass on the rows of one constraint.
+_WORK_OF_A_BLOCK, _WORK_OF_AN_ENTRY = 0.15, 3e-4
 
 
 class Support(NamedTuple):
@@ -39,6 +42,8 @@ def worst_rows(values: Array, batch: int) -> tuple[Array, Array]:
         lines = np.full(values.shape[1], values.max(axis=1).argmax())
         return lines, np.arange(values.shape[1])
     each = min(max(batch // values.shape[1], 1), len(values))
+    if each == 1:
+        return values.argmax(axis=0), np.arange(values.shape[1])
     lines = np.argpartition(-values, each - 1, axis=0)[:each]
     return lines.ravel(), np.tile(np.arange(values.shape[1]), each)
 
@@ -51,21 +56,37 @@ class Pool:
         self.solution = Solution(Status.FAILED)
         # True while the master holds only rows that every feasible point meets.
         self.is_relaxation = program is None
-        # One line for each scenario row: its id, constraint, scenario and row.
-        self._entries = np.empty((0, 4), dtype=int)
+        self._known = np.empty((0, 4), dtype=int)
         self._margins: dict[tuple[int, int, int], tuple[int, float]] = {}
         self._keys: set[tuple[int, int, int]] = set()
+        # Rows that wait to go to the master in one call, with their entries less the ids.
+        self._waiting: list[tuple[Rows, Array]] = []
+        self._first_rows = np.cumsum([0, *(chance.terms.count for chance in self.chances)])
+        self._scales = np.concatenate([[], *(chance.scale for chance in self.chances)])
+        self.violated: list[Tail] = []
+
+    @property
+    def _entries(self) -> Array:
+        """One line for each scenario row: its id, constraint, scenario and row."""
+        self._flush()
+        return self._known
+
+    def _flush(self) -> None:
+        if self._waiting:
+            blocks, entries = zip(*self._waiting, strict=True)
+            self._waiting, ids = [], self.master.add(Rows.stack(blocks))
+            self._known = np.vstack([self._known, np.column_stack([ids, np.vstack(entries)])])
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._keys)
 
     def nothing_discarded(self) -> list[Array]:
         """Masks of only the scenarios that have no mass."""
         return [chance.weightless() for chance in self.chances]
 
-    def scenarios(self, c: int) -> Array:
-        """The scenarios of constraint c that have a row here."""
-        return np.unique(self._entries[self._entries[:, 1] == c, 2])
+    def constraints(self) -> set[int]:
+        """The constraints that have a row here."""
+        return set(self._entries[:, 1].tolist())
 
     def cut(self, rows: Rows) -> Array:
         """Add rows that are not a scenario's."""
@@ -86,9 +107,8 @@ class Pool:
         if self.is_relaxation:
             self.is_relaxation = bool((chance.mass_of(entries[:, 1]) > chance.budget).all())
         self._keys.update(keys)
-        self._entries = np.vstack(
-            [self._entries, np.column_stack([self.master.add(block), entries])]
-        )
+        self._waiting.append((block, entries))
+        self.search.run.work += _WORK_OF_A_BLOCK + len(block.value) * _WORK_OF_AN_ENTRY
 
     def enforce(self, c: int, scenarios: Array, rows: Array, outcomes: Array) -> None:
         """Add violated rows. If all are here, and so look fine to the solver, tighten them."""
@@ -97,8 +117,7 @@ class Pool:
         for key, outcome in zip(keys, outcomes, strict=True) if self._keys >= set(keys) else ():
             times, margin = self._margins.get(key, (0, 0.0))
             if times == _MOST_TIGHTENINGS:
-                raise Stop(
-                    Reason.FAILURE,
+                raise GaveUp(
                     f"The solver keeps returning points that miss a row of {chance.name} "
                     "which it was given. Rescale the row, or raise tolerance=.",
                 )
@@ -126,7 +145,7 @@ class Pool:
         dropped = self._entries[gone]
         if len(dropped):
             self.master.drop(dropped[:, 0])
-            self._entries = self._entries[~gone]
+            self._known = self._known[~gone]
             self._keys.difference_update(map(tuple, dropped[:, 1:].tolist()))
         return dropped
 
@@ -150,18 +169,19 @@ class Pool:
         duals = None if self.program.is_discrete else self.master.duals(self._entries[:, 0])
         if duals is None:
             return None
-        prices = np.abs(duals)
-        for c, chance in enumerate(self.chances):
-            own = self._entries[:, 1] == c
-            prices[own] *= chance.scale[self._entries[own, 3]]
+        prices = np.abs(duals) * self._scales[self._places]
         return np.where(prices > 1e-7 * prices.max(initial=0.0), prices, 0.0)
 
-    def row_prices(self, c: int) -> Array | None:
-        """The prices summed for each row of a joint constraint."""
-        prices, own = self.prices(), self._entries[:, 1] == c
-        if prices is None or not own.any():
+    @property
+    def _places(self) -> Array:
+        """For each row here, the place of its inequality among those of all constraints."""
+        return self._first_rows[self._entries[:, 1]] + self._entries[:, 3]
+
+    def row_prices(self) -> list[Array] | None:
+        """For each constraint, the prices summed for each of its rows."""
+        if (prices := self.prices()) is None:
             return None
-        return np.bincount(self._entries[own, 3], prices[own], self.chances[c].terms.count)
+        return np.split(sum_by(self._places, prices, len(self._scales)), self._first_rows[1:-1])
 
     def support(self, x: Array, slack: float | None = None) -> list[Support]:
         """The scenarios that hold the last answer in place, dearest first.
@@ -185,25 +205,27 @@ class Pool:
             (Support(*key, price) for key, price in totals.items()), key=lambda s: -s.price
         )
 
-    def solve(self) -> Point | None:
+    def solve(self, rough: bool = False) -> Point | None:
         """The master's optimum; None if it is infeasible.
 
         An unbounded master is solved inside a large box, which gives a point to cut off.
         """
         search, program = self.search, self.program
         for _ in _RADII:
+            self._flush()
             self.solution, point = search.solve(
-                self.master, program, Limits(prove=self.is_relaxation)
+                self.master, program, Limits(prove=self.is_relaxation, rough=rough)
             )
             status, message = self.solution.status, self.solution.message
             if self.is_relaxation:
                 search.raise_bound(self.solution.bound)
             if point is not None or status is Status.INFEASIBLE:
                 return point
-            point = self._solve_in_box() if np.isinf(program.upper - program.lower).any() else None
+            is_open = status is not Status.LIMIT and np.isinf(program.upper - program.lower).any()
+            point = self._solve_in_box() if is_open else None
             if point is None:
                 break
-            if not search.fits(search.violations(point.x)):
+            if not (search.meets_program(point.x) and search.fits(search.violations(point.x))):
                 return point
             is_linear = status is Status.UNBOUNDED and not search.problem.has_curves
             direction = self._direction_from(point) if is_linear else None
@@ -221,7 +243,7 @@ class Pool:
             search.offer(point)
             message = f"{message}; the model may be unbounded, so bound its variables"
             break
-        raise Stop(Reason.FAILURE, f"The solver found no answer to a master problem ({message}).")
+        raise GaveUp(f"The solver found no answer to a master problem ({message}).")
 
     def _require_bounded(self, point: Point) -> None:
         search = self.search
@@ -247,27 +269,32 @@ class Pool:
         point = None
         for radius in _RADII:
             self.master.set_bounds(*self.program.box(radius))
-            self.solution, point = self.search.solve(self.master, self.program)
+            try:
+                self.solution, point = self.search.solve(self.master, self.program)
+            finally:
+                self.master.set_bounds(self.program.lower, self.program.upper)
             if point is not None:
                 break
-        self.master.set_bounds(self.program.lower, self.program.upper)
         return point
 
     def settle(self, discarded: Discarded, batch: int = 10) -> Point | None:
         """The optimum over all scenarios but the discarded, adding rows as they are missed."""
         while (point := self.solve()) is not None:
-            self.search.count_pass()
-            clean = True
-            for c, chance in enumerate(self.chances):
-                tail = chance.above(point.x)
-                missed = tail[~discarded[c][tail.scenarios]]
-                if len(missed):
-                    clean, missed.masses = False, None
+            self.violated, clean = self.search.violated(point.x), True
+            for c, (chance, tail) in enumerate(zip(self.chances, self.violated, strict=True)):
+                is_kept = ~discarded[c][tail.scenarios]
+                if is_kept.any():
+                    clean, missed = False, Tail(tail.scenarios[is_kept], tail.outcomes[is_kept])
                     most = _MOST_EXAMINED if chance.is_joint and batch > 1 else batch
                     self.enforce_worst(c, point.x, missed.within(most).scenarios, batch)
             if clean:
                 break
         return point
+
+    @property
+    def violations(self) -> list[float]:
+        """The violated mass of each constraint at the point that was last settled."""
+        return [tail.mass for tail in self.violated]
 
     def enforce_worst(self, c: int, x: Array, scenarios: Array, batch: int) -> None:
         """Enforce the most violated rows of these violated scenarios."""

@@ -25,7 +25,8 @@ def rebalance(pool: Pool, point: Point, rounds: int = 8) -> Point:
         return point
     if solve_without(pool, discards_at(search, point.x), point.x) is None:
         return point
-    prices = {c: found for c in joint if (found := pool.row_prices(c)) is not None and found.any()}
+    found = pool.row_prices()
+    prices = {c: found[c] for c in joint if found is not None and found[c].any()}
     reach = 1.0
     for _ in range(rounds if prices else 0):
         discarded = discards_at(search, point.x)
@@ -37,12 +38,10 @@ def rebalance(pool: Pool, point: Point, rounds: int = 8) -> Point:
             discarded[c][:] = False
             discarded[c][_discards(chance, point.x, price, reach)] = True
         moved = solve_without(pool, discarded, point.x)
-        if moved is not None:
-            for c in prices:
-                newest = pool.row_prices(c)
-                prices[c] = prices[c] if newest is None else (prices[c] + newest) / 2
+        if moved is not None and (found := pool.row_prices()) is not None:
+            prices = {c: (price + found[c]) / 2 for c, price in prices.items()}
         if moved is not None and search.is_better(moved, point):
-            search.offer(moved)
+            search.offer(moved, pool.violations)
             point = moved
         elif (reach := reach / 3) < 0.02:
             break

@@ -3,22 +3,47 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..algebra.accuracy import is_within_gap, meets, objective_noise, objective_size
+from ..algebra.accuracy import is_within_gap, meets, objective_noise, objective_size, rounded
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..errors import ChanceError, SolverError
 from ..masters.base import Limits, Master, Solution, Status
 from ..scenarios.problem import Problem
+from ..scenarios.ranking import Tail
 
 # A gain below this share of the objective is the solver's noise.
 _LEAST_GAIN = 1e-9
+# A master is only a guess at the problem, so proving its optimum is wasted. These limits let
+# small ones finish, and stop large ones soon after the root's heuristics.
+_LOOSE_NODES, _LOOSE_GAP = 200, 1e-5
+
+
+class _Cost(NamedTuple):
+    """The work to start a solve and to iterate, and how each grows. Fitted to HiGHS."""
+
+    start: float
+    start_by_column: float
+    iteration: float
+    iteration_by_entry: float
+
+
+_CONTINUOUS, _INTEGER = _Cost(0.35, 5e-4, 0.015, 1.5e-6), _Cost(12.0, 0.02, 0.05, 2.5e-5)
+
+
+def _work_of(solution: Solution, program: Program) -> float:
+    cost = _INTEGER if program.is_discrete else _CONTINUOUS
+    entries = solution.entries or len(program.rows.value)
+    iteration = cost.iteration + cost.iteration_by_entry * entries
+    # Even a solve without an iteration reads the matrix a few times.
+    return cost.start + cost.start_by_column * program.size + iteration * (solution.iterations + 8)
 
 
 class Reason(Enum):
@@ -34,6 +59,17 @@ class Stop(Exception):
     def __init__(self, reason: Reason, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+
+class GaveUp(Stop):
+    """The solver could not solve one master. Another way of searching may still succeed."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(Reason.FAILURE, message)
+
+
+class OutOfWork(Exception):
+    """The allowance of work is spent."""
 
 
 class Unbounded(Stop):
@@ -63,6 +99,13 @@ class Point:
     duals: Array | None = None
 
 
+class Conflict(NamedTuple):
+    """What seems to rule each other out: chance constraints and ordinary rows, by number."""
+
+    chances: list[int]
+    rows: list[int]
+
+
 class Masters(Protocol):
     """The solver underneath, as methods see it."""
 
@@ -71,6 +114,9 @@ class Masters(Protocol):
     takes_cones: bool
     gives_duals: bool
     limits_nodes: bool
+    needs_tangents: bool
+
+    def fitted_to(self, problem: Problem) -> Masters: ...
 
     def master(self, program: Program, cones: bool = False) -> Master: ...
 
@@ -91,6 +137,10 @@ class Run:
     dual_rows: Array | None = None
     # A good point of a similar problem.
     warm_start: Array | None = None
+    # From the objective that is searched to the model's, which may be its square root.
+    shown_objective: Callable[[float], float] = float
+    # Whether a search without an answer should find out how close it can get, and why no closer.
+    explains: bool = True
     on_step: Callable[[Step], None] = lambda step: None
     on_progress: Callable[[Run], None] = lambda run: None
 
@@ -98,7 +148,35 @@ class Run:
     solves: int = 0
     # Effort in units of very roughly a millisecond, computed from sizes and iteration counts.
     work: float = 0.0
+    work_limit: float = np.inf
+    # The most work that one integer master has taken.
+    hardest_integer_solve: float = 0.0
+    # While it is set, an integer solve without a node limit of its own takes these nodes and gap.
+    loosely: Limits | None = None
     history: list[Step] = field(default_factory=list)
+
+    @contextmanager
+    def allowance(self, work: float) -> Iterator[None]:
+        """Leave the block at its first solve after this much work."""
+        before, self.work_limit = self.work_limit, min(self.work_limit, self.work + work)
+        try:
+            with suppress(OutOfWork):
+                yield
+        finally:
+            self.work_limit = before
+
+    @contextmanager
+    def loose(self, nodes: int = _LOOSE_NODES, gap: float = _LOOSE_GAP) -> Iterator[None]:
+        """Within the block, integer masters are not solved to the end."""
+        before, self.loosely = self.loosely, Limits(nodes=nodes, gap=gap)
+        try:
+            yield
+        finally:
+            self.loosely = before
+
+    @property
+    def work_left(self) -> float:
+        return self.work_limit - self.work
 
     @property
     def seconds_left(self) -> float:
@@ -120,6 +198,7 @@ class Search:
         # Where there is no answer: the point that came closest, and why it is not enough.
         self.closest: Array | None = None
         self.message = ""
+        self.conflict: Conflict | None = None
         # Where there is an answer: why it is not proved optimal, if that is a surprise.
         self.caveat = ""
         if not self.program.has_objective:
@@ -164,22 +243,28 @@ class Search:
         """Solve a master of `program`, which is this problem's with more columns or rows."""
         run, limits = self.run, limits or Limits()
         run.check_clock()
+        if run.work_left <= 0:
+            raise OutOfWork
         run.solves += 1
+        if run.loosely is not None and program.is_discrete and limits.nodes is None:
+            limits = replace(limits, nodes=run.loosely.nodes, gap=run.loosely.gap)
+        seconds, work = min(run.seconds_left, limits.seconds), min(run.work_left, limits.work)
         try:
-            seconds = min(run.seconds_left, limits.seconds)
-            solution = master.solve(replace(limits, seconds=seconds))
+            solution = master.solve(replace(limits, seconds=seconds, work=work))
         except ChanceError:
             raise
+        except ArithmeticError as error:
+            raise GaveUp(f"The solver failed: {error}.") from error
         except Exception as error:
             raise Stop(Reason.FAILURE, f"The solver failed: {error!r}.") from error
-        run.work += (0.4 + program.size / 2000) * (1 + solution.iterations / 15)
-        run.work += 15 * program.is_discrete
+        run.work += (work := _work_of(solution, program))
+        run.hardest_integer_solve = max(run.hardest_integer_solve, work * program.is_discrete)
         run.on_progress(run)
         point = None if solution.x is None else self._point(master, program, solution.x)
         if solution.status is Status.INTERRUPTED or (
             solution.status is Status.LIMIT and run.seconds_left <= 0.05
         ):
-            self.offer(point)
+            self.offer_all(solution, point)
             if solution.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             raise Stop(Reason.TIME, "The time limit was reached.")
@@ -196,17 +281,20 @@ class Search:
                 )
             x = np.where(integer, np.round(x), x)
         x = np.minimum(np.maximum(x, self.program.lower), self.program.upper) + 0.0
+        x = self.problem.completed(x)
         duals = None if self.run.dual_rows is None else master.duals(self.run.dual_rows)
         return Point(x, self.program.objective(x), duals)
 
+    def violated(self, x: Array) -> list[Tail]:
+        self.count_pass()
+        return self.problem.violated(x)
+
     def violations(self, x: Array) -> list[float]:
         """The mass of the violated scenarios of each chance constraint."""
-        self.count_pass()
-        return [chance.above(x).mass for chance in self.chances]
+        return [tail.mass for tail in self.violated(x)]
 
     def count_pass(self, share: float = 1.0) -> None:
-        numbers = sum(c.count * (c.features.width + 3 * c.terms.count) for c in self.chances)
-        self.run.work += 0.1 * len(self.chances) + share * numbers / 1.5e6
+        self.run.work += share * self.problem.pass_work
 
     def fits(self, violations: list[float]) -> bool:
         return all(mass <= c.budget for mass, c in zip(violations, self.chances, strict=True))
@@ -222,6 +310,19 @@ class Search:
         self.note(point, violations)
         return feasible
 
+    def offer_all(self, solution: Solution, point: Point | None) -> bool:
+        """Offer a solve's point or else, best first, those that it met on the way."""
+        if self.offer(point):
+            return True
+        for solved in reversed(solution.others):
+            other = self.point_at(rounded(self.program, solved[: self.program.size]))
+            if self.is_better(other, self.best) and self.offer(other):
+                break
+        return False
+
+    def point_at(self, x: Array) -> Point:
+        return Point(x, self.program.objective(x))
+
     def meets_program(self, x: Array) -> bool:
         return meets(self.program, x)
 
@@ -231,8 +332,11 @@ class Search:
             if self.program is self.parent.program:
                 self.parent.note(point)
             return
-        run, best = self.run, None if self.best is None else self.best.objective
+        run, shown = self.run, self.run.shown_objective
+        best = None if self.best is None else shown(self.best.objective)
         total = None if violations is None else sum(violations)
         seconds = time.perf_counter() - run.started
-        run.history.append(Step(run.solves, seconds, run.phase, point.objective, total, best))
+        run.history.append(
+            Step(run.solves, seconds, run.phase, shown(point.objective), total, best)
+        )
         run.on_step(run.history[-1])

@@ -27,7 +27,7 @@ class Swapper:
     def _adopt(self, point: Point, discarded: list[Array]) -> None:
         self.point, self._discarded = point, discarded
         self._support = self._pool.support(point.x, 0.1 if self._pool.program.is_discrete else None)
-        self._search.offer(point)
+        self._search.offer(point, self._pool.violations)
 
     def descend(self, until: float) -> None:
         """Swap single scenarios while that helps, and the run's work is below `until`."""
@@ -73,7 +73,7 @@ class Swapper:
             if moved is None:
                 return False
             point = moved
-        while taken := self._take_back(discarded, point.x, leaving):
+        while taken := self._take_back(discarded, leaving):
             for c, scenarios in taken:
                 pool.enforce_worst(c, point.x, scenarios, batch=10)
             moved = pool.settle(discarded)
@@ -82,20 +82,16 @@ class Swapper:
             point = moved
         self._last = point.objective
         within = allowance > 0 and point.objective < self.point.objective + allowance
-        accepted = (within or search.is_better(point, self.point)) and search.fits(
-            search.violations(point.x)
-        )
+        accepted = (within or search.is_better(point, self.point)) and search.fits(pool.violations)
         if accepted:
             self._adopt(point, discarded)
         return accepted
 
-    def _take_back(
-        self, discarded: list[Array], x: Array, leaving: list[Support]
-    ) -> list[tuple[int, Array]]:
+    def _take_back(self, discarded: list[Array], leaving: list[Support]) -> list[tuple[int, Array]]:
         """Keep what holds anyway and, for each constraint over budget, its least violated."""
         taken = []
         for c, chance in enumerate(self._pool.chances):
-            tail = chance.above(x)
+            tail = self._pool.violated[c]
             discarded[c][:] = False
             discarded[c][tail.scenarios] = True
             if tail.mass > chance.budget:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..formulations.lifting import lifted
 from ..guarantees import holdout, scenario
 from ..masters.backend import Backend
 from ..masters.highs import own_thread_pool
 from ..methods import METHODS
-from ..search.relaxation import relaxation
-from ..search.state import Point, Reason, Run, Search, Step, Stop, Unbounded
+from ..search.relaxation import bound_with_integers, continuous_relaxation
+from ..search.state import Conflict, Point, Reason, Run, Search, Step, Stop, Unbounded
 from .monitor import Monitor
 from .task import Task
 
@@ -37,6 +38,8 @@ class Outcome:
     history: list[Step]
     # For an unbounded model: a feasible point, and a direction in which it improves for ever.
     evidence: tuple[Array, Array] | None = None
+    # Without an answer: the chance constraints and ordinary rows that seem to rule each other out.
+    conflict: Conflict | None = None
 
 
 def execute(task: Task, started: float | None = None) -> Outcome:
@@ -51,79 +54,89 @@ def execute(task: Task, started: float | None = None) -> Outcome:
         polish_iterations=options.polish_iterations,
         size_limit=options.size_limit,
         big_m=task.big_m,
-        name_of=task.names.__getitem__ if task.names else str,
+        name_of=lambda i: task.names[i] if i < len(task.names) else "a nonlinear term",
         dual_rows=task.dual_rows,
-        # A warm start has seen the held-out scenarios.
-        warm_start=task.warm_start if task.blind is None else None,
         on_step=monitor.step,
         on_progress=monitor.progress,
-        phase=options.method,
     )
     try:
         with own_thread_pool():
-            search, stop = _attempt(run, task)
-            if search.is_infeasible and stop is None:
-                search, stop = _within_tolerance(search, task)
+            outcome = _attempt(run, task)
+            return (
+                _within_tolerance(run, task, outcome) if outcome.status == "infeasible" else outcome
+            )
     finally:
         monitor.close()
-    status, message = _conclude(task, search, stop)
-    return Outcome(
-        status,
-        message,
-        search.best,
-        search.bound,
-        search.closest,
-        run.solves,
-        time.perf_counter() - started,
-        run.history,
-        (stop.x, stop.direction) if isinstance(stop, Unbounded) else None,
-    )
 
 
-def _attempt(run: Run, task: Task) -> tuple[Search, Stop | None]:
-    search = Search(run, task.blind or task.problem)
+def _attempt(run: Run, task: Task) -> Outcome:
+    """Search the problem in its lifted form, and map what is found back."""
+    method, needs_tangents = task.options.method, run.masters.needs_tangents
+    whole = lifted(task.problem, needs_tangents)
+    blind = task.blind and lifted(task.blind, needs_tangents)
+    lift, stop = blind or whole, None
+    task = replace(task, problem=whole.problem, blind=None if blind is None else blind.problem)
+    run.masters, run.phase = run.masters.fitted_to(lift.problem), method
+    run.shown_objective = lift.objective
+    # A warm start has seen the held-out scenarios.
+    if task.warm_start is not None and blind is None:
+        run.warm_start = lift.point(task.warm_start)
+    search = Search(run, lift.problem)
     try:
-        if task.blind is not None:
+        if blind is not None:
             _by_holdout(search, task)
         elif task.confidences:
             _by_scenario_bound(search, task)
         else:
-            METHODS[task.options.method](search)
-    except Stop as stop:
-        return search, stop
+            METHODS[method](search)
+    except Stop as early:
+        stop = early
     except KeyboardInterrupt:
-        return search, Stop(Reason.INTERRUPT, "The solve was interrupted.")
-    return search, None
+        stop = Stop(Reason.INTERRUPT, "The solve was interrupted.")
+    status, message = _conclude(task, search, stop)
+    best, size = search.best, lift.size
+    return Outcome(
+        status,
+        message,
+        best and Point(best.x[:size], lift.objective(best.objective), best.duals),
+        whole.objective(search.bound),
+        None if search.closest is None else search.closest[:size],
+        run.solves,
+        time.perf_counter() - run.started,
+        run.history,
+        (stop.x[:size], stop.direction[:size]) if isinstance(stop, Unbounded) else None,
+        search.conflict,
+    )
 
 
-def _within_tolerance(exact: Search, task: Task) -> tuple[Search, Stop | None]:
+def _within_tolerance(run: Run, task: Task, exact: Outcome) -> Outcome:
     """The rows cannot hold exactly. The model is infeasible only if they cannot nearly hold."""
 
-    def attempt(shares: tuple[float, float]) -> tuple[Search, Stop | None]:
+    def attempt(shares: tuple[float, float]) -> Outcome:
         blind = task.blind and task.blind.eased(*shares)
-        eased = replace(task, problem=task.problem.eased(*shares), blind=blind)
-        search, stop = _attempt(exact.run, eased)
-        search.closest = exact.closest if search.closest is None else search.closest
-        return search, stop
+        outcome = _attempt(run, replace(task, problem=task.problem.eased(*shares), blind=blind))
+        return replace(outcome, closest=exact.closest, conflict=exact.conflict)
 
-    search, stop = attempt((1.0, 1.0))
-    if search.is_infeasible:
-        return search, stop
-    for shares in _EASINGS if stop is None else ():
-        inside, inside_stop = attempt(shares)
-        if inside.best is not None:
-            search, stop = inside, inside_stop
+    run.explains = False
+    outcome = attempt((1.0, 1.0))
+    if outcome.status == "infeasible":
+        return outcome
+    for shares in _EASINGS if outcome.status in ("optimal", "feasible") else ():
+        if (inside := attempt(shares)).point is not None:
+            outcome = inside
             break
-    search.bound = -np.inf
-    search.caveat = "No point meets the rows exactly. This one meets them within the tolerance."
-    return search, stop
+    if outcome.status in ("optimal", "feasible"):
+        message = "No point meets the rows exactly. This one meets them within the tolerance."
+        outcome = replace(outcome, status="feasible", message=message)
+    return replace(outcome, bound=-np.inf)
 
 
 def _relaxation_bound(search: Search, task: Task) -> float:
     """The bound without scenarios, which holds under any distribution."""
     bare = search.on(task.problem.with_chances(()))
     try:
-        relaxation(bare)
+        if continuous_relaxation(bare) is not None and bare.program.is_discrete:
+            bound_with_integers(bare)
     except Stop as stop:
         if stop.reason is Reason.TIME:
             raise

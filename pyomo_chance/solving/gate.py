@@ -16,6 +16,7 @@ from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
 from ..formulations.gaussian import holds_if_normal
 from ..search.directions import improves_for_ever
+from ..search.state import Conflict
 from .engine import Outcome
 from .recount import count_failures, statement_of
 from .report import ConstraintReport, Report
@@ -25,6 +26,7 @@ from .task import Task
 _BOUND_OVERSHOOT = 1e-5
 # A budget of weights is a sum of many floats.
 _BUDGET_ROUNDING = 1e-12
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
         outcome = _with_means_noted(compiled, task, replace(outcome, point=point))
     elif outcome.closest is not None and check.fault is None and outcome.bound == np.inf:
         outcome = _without_bound(outcome, "a point that the search met is feasible")
+    if outcome.point is None and outcome.conflict is not None:
+        outcome = _noted(outcome, _conflict_in_words(compiled, outcome.conflict))
     for confirm in (_confirm_bound, _confirm_status):
         outcome = confirm(compiled, task, outcome)
     return _report(compiled, task, outcome, check.counts)
@@ -87,6 +91,17 @@ def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outco
         subject, miss = Subject(compiled.constraints[row]), program.rows.misses(x)[row]
         notes.append(f"With the mean of all scenarios, {subject} misses by {miss:.3g}.")
     return _noted(outcome, " ".join(notes))
+
+
+def _conflict_in_words(compiled: Compiled, conflict: Conflict) -> str:
+    names = [compiled.declared[c].subject for c in conflict.chances]
+    rows = [row for row in conflict.rows if row < len(compiled.constraints)]
+    names += [str(Subject(compiled.constraints[row])) for row in rows]
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1:,} more"]
+    if len(names) > 1:
+        return f"The conflict seems to be between {', '.join(names[:-1])} and {names[-1]}."
+    return f"{names[0]} seems out of reach within the variables' bounds." if names else ""
 
 
 def _confirm_bound(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:

@@ -5,6 +5,7 @@ from pyomo.core.base import TransformationFactory
 from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.bigm import ExactModel, require_exact_fit, warn_of_shortfalls
+from ..formulations.splitting import split
 from ..solving.options import Options
 from .base import ChanceTransformation
 
@@ -19,6 +20,6 @@ class BigMTransformation(ChanceTransformation):
         require_exact_fit(problem.chances, options.size_limit)
         model = ExactModel(problem.program, lambda i: compiled.variables[i].name)
         for item, chance in zip(compiled.declared, problem.chances, strict=True):
-            model.add(chance, options.big_m_of(item.component))
+            model.add(split(chance), options.big_m_of(item.component))
         warn_of_shortfalls(model)
         return model.program

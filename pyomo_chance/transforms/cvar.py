@@ -8,6 +8,7 @@ from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.cvar import with_cvar
 from ..formulations.size import require_fit
+from ..formulations.splitting import split
 from ..solving.options import Options
 from .base import ChanceTransformation
 
@@ -20,4 +21,4 @@ class CvarTransformation(ChanceTransformation):
     def _extend(self, compiled: Compiled, options: Options) -> Program:
         problem = compiled.problem
         require_fit('"chance.cvar"', problem.chances, options.size_limit, instead="cvar")
-        return reduce(with_cvar, problem.chances, problem.program)
+        return reduce(with_cvar, map(split, problem.chances), problem.program)

@@ -1,4 +1,4 @@
-"""The default method.
+"""The default method: a schedule, and the moves that it gives work to.
 
 Private. May import: algebra, scenarios, formulations, masters, search, methods.
 """

@@ -4,40 +4,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
-from ..formulations.bigm import ExactModel
-from ..masters.base import Limits
-from ..scenarios.chance import Chance
-from .finish import solve_without
-from .pool import Pool
-from .state import Point, Search
+from ...algebra.arrays import Array
+from ...formulations.bigm import ExactModel
+from ...masters.base import Limits, Status
+from ...scenarios.chance import Chance
+from ...search.finish import solve_without
+from ...search.pool import Pool
+from ...search.state import Point, Search
 
 # A row with fixed coefficients needs no M, so it can afford this many scenarios on each side.
 _DEPTH = 10
 
 
-def search_neighbourhood(
-    search: Search, point: Point, size: int, nodes: int | None
-) -> Point | None:
-    """Let about `size` scenarios on each side of the boundary change sides.
+def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | None) -> bool:
+    """Let about `size` scenarios on each side of the boundary change sides, and offer the result.
 
     The M are guesses that keep the model tight, so this improves points and proves nothing.
-    Without `nodes` only the linear relaxation is solved, and rounded.
+    Without `nodes` only the linear relaxation is solved, and rounded. Returns whether the solve
+    came to its end.
     """
     run = search.run
     model = ExactModel(search.program)
     parts = [_Near(chance, point.x, size) for chance in search.chances]
     for near in parts:
         model.add(near.chance, near.reach * near.chance.scale, derive=False)
+    search.count_pass(3.0)
     program = model.program if nodes else model.program.relaxed()
     limits = Limits(nodes=nodes, gap=1e-6, start=model.start_from(point.x))
     solution, moved = search.solve(run.masters.master(program), program, limits)
     if solution.x is None or moved is None or not search.is_better(moved, point):
-        return None
-    switches = model.switches(solution.x)
-    discarded = [near.discarded(switches.get(id(near.chance))) for near in parts]
-    moved = solve_without(Pool(search), discarded, moved.x)
-    return moved if search.offer(moved) and search.is_better(moved, point) else None
+        return solution.status is Status.OPTIMAL
+    if not (search.offer_all(solution, moved) and search.program.integer.all()):
+        switches = model.switches(solution.x)
+        discarded = [near.discarded(switches.get(id(near.chance))) for near in parts]
+        fixed, settled = search.program.with_integers_at(moved.x), None
+        if search.program.is_discrete and not search.program.integer.all():
+            settled = solve_without(Pool(search, fixed), discarded, moved.x)
+        search.offer(settled or solve_without(Pool(search), discarded, moved.x))
+    return solution.status is Status.OPTIMAL
 
 
 class _Near:

@@ -1,0 +1,148 @@
+"""`auto`, and the quick search that other methods start from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from ...algebra.program import Rows
+from ...formulations.quantiles import quantile_rows, worst_constants
+from ...masters.base import LicenceLimit
+from ...scenarios.problem import Problem
+from ...search.conflict import find_conflict
+from ...search.finish import finish_exactly
+from ...search.recovery import recover
+from ...search.relaxation import continuous_relaxation
+from ...search.state import GaveUp, Search
+from .band_start import BandStart
+from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
+from .integer_walk import IntegerWalk
+from .margins import Margins
+from .move import Move, Site
+from .narrowing import narrowed
+from .neighbourhood import Neighbourhood, Staircases
+from .other_methods import ActiveSetStart, CvarStart
+from .proof import IntegerBound, LongProof, Proof
+from .reallocation import Reallocation
+from .recovering import Recovery
+from .restart import Restart
+from .row_by_row import RowByRow
+from .schedule import run_schedule
+from .swapping import Swaps
+
+# The quick search gives each move this share of its work.
+_QUICK_EFFORT = 0.15
+# Saying how close an infeasible model comes gets this share of a recovery's work.
+_EXPLAINING_EFFORT, _EXPLAINING_WORK = 0.2, 5_000.0
+
+
+def _quick_moves() -> list[Move]:
+    """In the order in which they get their first turn."""
+    return [
+        *(
+            GivenStart(),
+            Corner(),
+            KeepAll(),
+            DiscardAtOnce(),
+            RowByRow(),
+            Margins(_relaxed_guide),
+            BandStart(),
+        ),
+        *(IntegerWalk(), Reallocation(), Staircases(), Swaps(), Recovery()),
+    ]
+
+
+def _all_moves() -> list[Move]:
+    return [
+        *(
+            GivenStart(),
+            Corner(),
+            KeepAll(),
+            DiscardAtOnce(),
+            RowByRow(),
+            Margins(_relaxed_guide),
+            BandStart(),
+        ),
+        *(Proof(), IntegerWalk(), IntegerBound(), Reallocation(), Staircases(), ActiveSetStart()),
+        *(CvarStart(), Swaps(), Neighbourhood(), Recovery(), Restart(), LongProof()),
+    ]
+
+
+def auto(search: Search) -> None:
+    _search(search, _all_moves, effort=1.0)
+    if search.best is None:
+        search.message = "No start, and no recovery from one, met every chance constraint."
+        if not search.chances:
+            search.message = "The solver found no feasible point, and no proof that there is none."
+        if search.run.explains:
+            _explain(search)
+
+
+def quick_search(search: Search) -> None:
+    """The starts, and a short descent."""
+    _search(search, _quick_moves, _QUICK_EFFORT)
+
+
+def _relaxed_guide(search: Search) -> None:
+    _search(search, lambda: [DiscardAtOnce(), RowByRow(), BandStart(), Reallocation()], effort=1.0)
+
+
+def _search(search: Search, moves: Callable[[], list[Move]], effort: float) -> None:
+    with _with_quantile_rows(search) as reduced:
+        reduced.run.phase = "relaxation"
+        guide = np.clip(0.0, reduced.program.lower, reduced.program.upper)
+        with suppress(GaveUp):
+            if (point := continuous_relaxation(reduced)) is not None:
+                guide = point.x
+        if not reduced.is_settled:
+            site = Site(reduced, search.problem, narrowed(reduced, guide, reduced), guide, effort)
+            run_schedule(site, moves())
+
+
+@contextmanager
+def _with_quantile_rows(search: Search) -> Iterator[Search]:
+    """The search with valid quantile rows, and without the constraints that those settle."""
+    problem = _reduced(search.problem)
+    if problem is search.problem:
+        yield search
+        return
+    reduced = Search(search.run, problem, search.parent)
+    try:
+        yield reduced
+    finally:
+        search.raise_bound(reduced.bound)
+        search.closest = reduced.closest
+        accepted = search.offer(reduced.best)
+    if reduced.best is not None and not accepted:
+        # The solver's tolerance let a quantile row slip.
+        with search.run.loose():
+            finish_exactly(search, reduced.best.x)
+
+
+def _reduced(problem: Problem) -> Problem:
+    rows: list[Rows] = []
+    remaining = []
+    for chance in problem.chances:
+        if not chance.is_void:
+            tails = worst_constants(chance, problem.program.size)
+            rows.append(quantile_rows(chance, tails))
+            remaining += [chance] * (chance.is_joint or not tails)
+    if len(remaining) == len(problem.chances) and not any(map(len, rows)):
+        return problem
+    return problem.with_program(problem.program.with_rows(*rows)).with_chances(remaining)
+
+
+def _explain(search: Search) -> None:
+    """Without an answer, the user still wants to know how close it came, and what is in the way."""
+    run = search.run
+    run.phase = "recovery"
+    with suppress(GaveUp, LicenceLimit), run.loose(), run.allowance(_EXPLAINING_WORK):
+        x = (
+            recover(search, _EXPLAINING_EFFORT)
+            if search.chances and search.closest is None
+            else None
+        )
+        if x is None or not search.offer(search.point_at(x)):
+            search.conflict = find_conflict(search)

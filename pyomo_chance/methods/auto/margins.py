@@ -1,0 +1,155 @@
+"""A start for integer models: one deterministic row for each row, with a margin of its own.
+
+Each random coefficient and constant moves ``factor * deviation`` to the unsafe side of its mean.
+A row's factor makes it exact at the last point, given the scenarios that are discarded there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from ...algebra.arrays import Array, sum_by
+from ...algebra.formula import ONE
+from ...algebra.program import Rows
+from ...masters.base import Limits, Status
+from ...scenarios.chance import Chance
+from ...search.state import GaveUp, Point, Search
+from .move import Move, Site
+
+# Until there is an answer, a solve stops at its first point, and this many are made in a turn.
+_QUICK_SOLVES, _ANY_GAP = 6, 1e9
+# Each failure without an answer adds this share to all factors, since constraints that are alike
+# would otherwise only pass the overload around.
+_CAUTION = 0.08
+_NODES, _GAP = 50, 1e-4
+# A row that has been in use nowhere yet starts with this factor.
+_DEFAULT_FACTOR = 1.0
+_MOST_NUMBERS = 4_000_000
+
+
+class Margins(Move):
+    """`search_relaxed` finds a good point of a continuous problem."""
+
+    name, work, patience = "margins", 3_000.0, 2
+
+    def __init__(self, search_relaxed: Callable[[Search], None]) -> None:
+        self._search_relaxed = search_relaxed
+        self._search: Search | None = None
+        self._rows: list[_MarginRows] = []
+        self._last_best: Point | None = None
+        self._caution, self._has_guide = 1.0, False
+
+    def applies(self, site: Site) -> bool:
+        chances = site.search.chances
+        return site.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
+
+    def turns_without_gain(self, site: Site) -> int:
+        return self.patience if site.effort >= 1 and site.has_easy_masters else 1
+
+    def allowance(self, site: Site) -> float:
+        return self.work * (1 + site.effort if site.search.best else 4.0)
+
+    def run(self, site: Site) -> None:
+        search = site.search
+        if not self._has_guide:
+            self._has_guide = True
+            self._improve_guide(site)
+        if self._search is not search:
+            self._search, self._rows = search, [_MarginRows(c) for c in search.chances]
+            self._fit(site.guide)
+        elif search.best is not None and search.best is not self._last_best:
+            self._fit(search.best.x)
+        start = None if self._last_best is None else self._last_best.x
+        if search.best is None:
+            self._find_a_point(site)
+        if search.best is not None:
+            with search.run.allowance(self.work * site.effort):
+                self._fit_to(self._solve(site, Limits(nodes=_NODES, gap=_GAP, start=start)))
+        self._last_best = search.best
+
+    def _find_a_point(self, site: Site) -> None:
+        for _ in range(_QUICK_SOLVES):
+            x = self._solve(site, Limits(nodes=_NODES, gap=_ANY_GAP))
+            if site.search.best is not None:
+                break
+            self._fit_to(x)
+            self._caution += _CAUTION * (x is not None)
+        self._caution = 1.0
+
+    def _improve_guide(self, site: Site) -> None:
+        whole = site.whole
+        relaxed = whole.on(whole.problem.with_program(whole.program.relaxed()))
+        with suppress(GaveUp), whole.run.allowance(self.work / 3):
+            self._search_relaxed(relaxed)
+        whole.run.phase = self.name
+        site.guide = site.guide if relaxed.best is None else relaxed.best.x
+
+    def _fit_to(self, x: Array | None) -> None:
+        """Margins that leave no point are too wide."""
+        if x is None:
+            self._caution *= 1 - 2 * _CAUTION
+        else:
+            self._fit(x)
+
+    def _fit(self, x: Array) -> None:
+        assert self._search is not None
+        self._search.count_pass(3.0)
+        needed = [rows.needed_factors(x) for rows in self._rows]
+        known = np.concatenate(needed)
+        known = known[np.isfinite(known)]
+        # A row that is idle now may be used next, and is then most like those in use.
+        usual = float(np.median(known)) if len(known) else _DEFAULT_FACTOR
+        for rows, factors in zip(self._rows, needed, strict=True):
+            rows.factors = np.where(np.isfinite(factors), factors, usual)
+
+    def _solve(self, site: Site, limits: Limits) -> Array | None:
+        search, program = site.search, site.search.program
+        signs = np.where(
+            program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(site.guide))
+        )
+        program = program.with_rows(*(rows.rows(signs, self._caution) for rows in self._rows))
+        solution, point = search.solve(search.run.masters.master(program), program, limits)
+        if point is None:
+            if solution.status is not Status.INFEASIBLE:
+                raise GaveUp(f"The model with margins was not solved ({solution.message}).")
+            return None
+        if not search.offer_all(solution, point):
+            site.leads.append(point.x)
+        if not program.integer.all():
+            site.finish_with_integers_of(point.x)
+        return point.x
+
+
+class _MarginRows:
+    def __init__(self, chance: Chance) -> None:
+        self._chance, features = chance, chance.pilot.features
+        # Enough scenarios for a deviation, and few enough that all their terms fit in memory.
+        features = features[:: len(features) * len(chance.terms.row) // _MOST_NUMBERS + 1]
+        self._row, self._column, values = chance.terms.coefficients(features)
+        self._mean, self._deviation = values.mean(axis=0), values.std(axis=0)
+        self._deviation[self._deviation <= 1e-12 * np.abs(self._mean)] = 0.0
+        self.factors = np.zeros(chance.terms.count)
+
+    def needed_factors(self, x: Array) -> Array:
+        """NaN for a row that is not random at x."""
+        chance, at = self._chance, np.append(x, 1.0)[self._column]
+        values = chance.all_values(x)
+        values[chance.discards(x)] = values[chance.weightless()] = -np.inf
+        levels = values.max(axis=0) * chance.scale + chance.threshold
+        means = sum_by(self._row, self._mean * at, len(levels))
+        spreads = sum_by(self._row, self._deviation * np.abs(at), len(levels))
+        return (levels - means) / np.where(spreads > 1e-6 * chance.scale, spreads, np.nan)
+
+    def rows(self, signs: Array, caution: float) -> Rows:
+        factors = self.factors + (caution - 1) * np.abs(self.factors)
+        values = (
+            self._mean + factors[self._row] * self._deviation * np.append(signs, 1.0)[self._column]
+        )
+        constant = self._column == ONE
+        limits = -sum_by(self._row[constant], values[constant], len(factors))
+        return Rows.at_most(
+            self._row[~constant], self._column[~constant], values[~constant], limits
+        )

@@ -1,0 +1,124 @@
+"""What a move is, and what all moves share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from ...algebra.arrays import Array
+from ...scenarios.problem import Problem
+from ...search.finish import finish, finish_continuous, in_focus
+from ...search.pool import Pool
+from ...search.state import Point, Search
+
+# Fitting the sample's noise gains most where at most this many scenarios fail, and quickly less
+# where more do.
+_FEW_FAILURES = 400
+# A finish frees scenarios to discard, which seldom goes on for more rounds than this.
+_FINISH_ROUNDS = 12
+_EASY_WORK = 400.0
+# With random right-hand sides, reallocation leaves this share of the gain to the other moves.
+_LEFT_BY_REALLOCATION = 0.25
+
+
+@dataclass(eq=False)
+class Site:
+    """The problem under the moves' hands."""
+
+    whole: Search
+    # As the user stated it, before rows with a random right-hand side were replaced by quantiles.
+    stated: Problem
+    # What the moves work on: the whole, or the rows of it that matter.
+    search: Search
+    # A good point of the problem without its integers. At first it ignores the scenarios.
+    guide: Array
+    # The share of its usual work that each move gets.
+    effort: float = 1.0
+    # Points that meet the ordinary rows but fail too many scenarios, and may be worth a repair.
+    leads: list[Array] = field(default_factory=list)
+    _pool: Pool | None = None
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.search.program.is_discrete
+
+    @property
+    def has_time(self) -> bool:
+        """Whether the user has granted time, which is then used for as long as it helps."""
+        return self.effort >= 1 and bool(np.isfinite(self.search.run.deadline))
+
+    @property
+    def has_fixed_coefficients(self) -> bool:
+        return all(chance.terms.has_fixed_coefficients.all() for chance in self.search.chances)
+
+    @property
+    def noise_share(self) -> float:
+        """How much of their usual work those moves deserve that handle single scenarios."""
+        fewest = min((chance.budget for chance in self.search.chances), default=0)
+        share = min(_FEW_FAILURES / max(fewest, 1), 1.0) ** 2
+        return share * (_LEFT_BY_REALLOCATION if self.has_fixed_coefficients else 1.0)
+
+    @property
+    def has_easy_masters(self) -> bool:
+        """Whether moves that solve dozens of masters can be afforded, or else are the last hope."""
+        return self.search.run.hardest_integer_solve <= _EASY_WORK or self.search.best is None
+
+    def finish(
+        self,
+        x: Array,
+        then: Callable[[Pool, Point], object] | None = None,
+        rounds: int = _FINISH_ROUNDS,
+    ) -> None:
+        """Finish from x. With a continuous pool at hand, go on with `then`."""
+
+        def improve(part: Search, start: Array) -> Point | None:
+            if part is self.search and not self.is_discrete:
+                if self._pool is None or self._pool.search is not part:
+                    self._pool = Pool(part)
+                pool, point = self._pool, finish(self._pool, start, rounds)
+            else:
+                pool, point = finish_continuous(part, start, rounds)
+            if point is None or then is None or pool.program.is_discrete:
+                return point
+            then(pool, point)
+            return part.best
+
+        in_focus(self.search, x, improve)
+
+    def finish_with_integers_of(self, x: Array) -> None:
+        """The same without any integer solve, so it fails if those of x leave no point."""
+
+        def improve(part: Search, start: Array) -> Point | None:
+            return finish(Pool(part, part.program.with_integers_at(x)), start, _FINISH_ROUNDS)
+
+        in_focus(self.search, x, improve)
+
+
+class Move:
+    """One way to find a point, improve it or bound it. It hands its points to `search.offer`.
+
+    It stops by counted work, never by the clock, so that a seed fixes the answer.
+    """
+
+    name: ClassVar[str]
+    # The work of one turn. The turn ends at its first solve beyond that.
+    work: ClassVar[float]
+    # After this many turns in a row without a gain it rests, until another move gains.
+    patience: ClassVar[int] = 1
+    # Whether it would do the same again, whatever the other moves have found.
+    runs_once: ClassVar[bool] = False
+
+    def applies(self, site: Site) -> bool:
+        raise NotImplementedError
+
+    def run(self, site: Site) -> None:
+        raise NotImplementedError
+
+    def allowance(self, site: Site) -> float:
+        return self.work * site.effort
+
+    def turns_without_gain(self, site: Site) -> int:
+        return self.patience

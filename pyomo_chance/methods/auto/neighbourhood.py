@@ -1,0 +1,142 @@
+"""Exact solves around the best point: most integers fixed, and only close scenarios undecided."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...algebra.arrays import Array, starts_of
+from ...algebra.formula import ONE
+from ...scenarios.problem import Problem
+from ...search.finish import in_focus
+from ...search.state import Point, Search
+from .move import Move, Site
+from .near_boundary import solve_near_boundary
+from .row_risks import solve_with_row_risks
+
+# The scenarios on each side of the boundary that may change sides, over all constraints.
+_SCENARIOS, _FEWEST_SCENARIOS = 25, 5
+# A solve counts as easy within these limits.
+_NODES, _WORK_OF_A_SOLVE = 200, 250.0
+# With random right-hand sides, this share of the solves sums the rows' risks instead.
+_BY_ROW_RISKS = 0.8
+# So many integers are free at first. The number follows how hard the solves turn out.
+_FIRST_FREE, _FEWEST_FREE, _GROWTH = 60, 10, 1.4
+# The linear program of the staircases has some twenty rows for each row of a constraint. Beyond
+# this many of those, it costs more than it gains over reallocation.
+_MOST_ROWS = 200
+# On more scenarios, continuous variables absorb what a change of discards could gain.
+_MOST_SCENARIOS = 20_000
+
+
+class Staircases(Move):
+    """With fixed coefficients even a neighbourhood's relaxation is tight, and cheap."""
+
+    name, work = "neighbourhood", 1_500.0
+
+    def applies(self, site: Site) -> bool:
+        search = site.search
+        is_small = 0 < sum(chance.terms.count for chance in search.chances) <= _MOST_ROWS
+        can_move = search.best is not None and not site.is_discrete
+        return can_move and site.has_fixed_coefficients and (is_small or site.has_time)
+
+    def run(self, site: Site) -> None:
+        def walk(part: Search, x: Array) -> Point | None:
+            part.offer(part.point_at(x))
+            while (before := part.best) is not None:
+                solve_near_boundary(part, before, _SCENARIOS, None)
+                if not part.is_better(part.best, before):
+                    break
+            return part.best
+
+        assert site.search.best is not None
+        in_focus(site.search, site.search.best.x, walk)
+
+
+class Neighbourhood(Move):
+    name, work, patience = "neighbourhood", 1_600.0, 2
+
+    def __init__(self) -> None:
+        self._free = float(_FIRST_FREE)
+
+    def applies(self, site: Site) -> bool:
+        search, masters = site.search, site.search.run.masters
+        if search.best is None or search.problem.nonconvex or not search.chances:
+            return False
+        is_small = search.problem.most_scenarios <= _MOST_SCENARIOS
+        is_useful = (site.is_discrete or site.has_time) and (
+            is_small or search.program.integer.all()
+        )
+        return bool(is_useful) and masters.takes_integers and masters.limits_nodes
+
+    def turns_without_gain(self, site: Site) -> int:
+        """With all integers free, a second try would be the same."""
+        count = site.search.program.integer.sum()
+        return (1 if count <= self._free else self.patience) * (4 if site.has_time else 1)
+
+    def run(self, site: Site) -> None:
+        search, until = site.search, site.search.run.work + self.work / 2
+        while search.run.work < until and not search.is_settled:
+            was_whole, before = search.program.integer.sum() <= self._free, search.best
+            self._solve_one(site)
+            if was_whole and not search.is_better(search.best, before):
+                return
+
+    def _solve_one(self, site: Site) -> None:
+        search, best, program = site.search, site.search.best, site.search.program
+        rng = search.run.rng
+        assert best is not None
+        is_fixed = program.integer & ~_chosen(site, best.x, int(self._free))
+        lower, upper = (np.where(is_fixed, best.x, side) for side in (program.lower, program.upper))
+        restricted = replace(program, lower=lower, upper=upper)
+        # A constraint whose variables are all fixed holds as it is.
+        chances = [c for c in search.chances if (lower < upper)[list(c.terms.variables())].any()]
+        part = search.on(search.problem.with_program(restricted).with_chances(chances))
+        size = max(_SCENARIOS // max(len(chances), 1), _FEWEST_SCENARIOS)
+        size *= int(rng.integers(1, 4)) if site.has_time else 1
+        is_solved, until = False, search.run.work + _WORK_OF_A_SOLVE
+        try:
+            if site.has_fixed_coefficients and site.is_discrete and rng.random() < _BY_ROW_RISKS:
+                is_solved = solve_with_row_risks(part, best, _NODES)
+            else:
+                is_solved = solve_near_boundary(part, best, size, _NODES)
+            is_solved &= search.run.work < until
+        finally:
+            search.offer(part.best)
+            self._free = max(self._free * (_GROWTH if is_solved else 1 / _GROWTH), _FEWEST_FREE)
+
+
+def _chosen(site: Site, x: Array, count: int) -> Array:
+    """A mask of so many integers: those that differ from the guide, or some that share rows."""
+    program, rng = site.search.program, site.search.run.rng
+    if program.integer.sum() <= count:
+        return program.integer
+    if rng.random() < 0.5:
+        priority = np.minimum(np.abs(x - site.guide), 0.5) + rng.random(len(x))
+    else:
+        priority = _linked(site.search.problem, count, rng) + rng.random(len(x)) / 2
+    chosen = np.zeros(len(x), dtype=bool)
+    chosen[np.argsort(np.where(program.integer, -priority, np.inf))[:count]] = True
+    return chosen
+
+
+def _linked(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    """A mask that grows from one variable by whole rows, until it has so many integers."""
+    program = problem.program
+    row, column, first = [program.rows.row], [program.rows.column], len(program.rows)
+    for terms in (chance.terms for chance in problem.chances):
+        row.append(first + terms.row[terms.variable != ONE])
+        column.append(terms.variable[terms.variable != ONE])
+        first += terms.count
+    rows, columns = np.concatenate(row), np.concatenate(column)
+    starts, reached = starts_of(rows, first), np.zeros(program.size, dtype=bool)
+    reached[rng.choice(np.flatnonzero(program.integer))] = True
+    while (reached & program.integer).sum() < count:
+        is_open = np.bincount(rows, ~reached[columns], first) > 0
+        touching = rows[reached[columns] & is_open[rows]]
+        if not len(touching):
+            break
+        chosen = rng.choice(touching)
+        reached[columns[starts[chosen] : starts[chosen + 1]]] = True
+    return reached

@@ -1,0 +1,84 @@
+"""The exact model and the integer relaxation, which can prove an answer optimal."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...formulations.bigm import NoFiniteM, exact_size
+from ...search.exact import exact_model, solve_exact
+from ...search.relaxation import bound_with_integers, relaxation
+from .move import Move, Site
+
+# The sizes up to which the exact model is solved in about a second. With random right-hand sides
+# alone its relaxation is tight, but the gaps of several constraints multiply its tree.
+_CHEAP, _CHEAP_IF_NONLINEAR, _CHEAP_IF_TIGHT = 6_000, 1_500, 5e5
+# An integer of the model's own costs the search about as much as this much size.
+_SIZE_OF_AN_INTEGER = 40
+_NODES, _ALL_NODES = 300, 2**31 - 1
+# Given time, a model of up to this size is tried, for this share of the time that is left.
+_WORTH_A_TRY, _SHARE_OF_TIME = 3e6, 0.5
+
+
+class Proof(Move):
+    """The exact model where it is small, or where no chance constraint is left."""
+
+    name, work, runs_once = "exact", 60_000.0, True
+
+    def applies(self, site: Site) -> bool:
+        search, program = site.whole, site.whole.program
+        if not search.chances:
+            return True
+        size = sum(map(exact_size, search.chances))
+        if site.has_fixed_coefficients and program.is_linear and not program.is_discrete:
+            return _can_prove(site) and size * len(search.chances) <= _CHEAP_IF_TIGHT
+        size += _SIZE_OF_AN_INTEGER * program.integer.sum()
+        return _can_prove(site) and size <= (_CHEAP if program.is_linear else _CHEAP_IF_NONLINEAR)
+
+    def allowance(self, site: Site) -> float:
+        return np.inf if site.has_time else self.work
+
+    def run(self, site: Site) -> None:
+        if site.whole.chances:
+            _prove(site, _NODES)
+        else:
+            with site.whole.run.loose(nodes=_ALL_NODES, gap=1e-7):
+                relaxation(site.whole)
+
+
+class LongProof(Move):
+    """Given time, the exact model from the best point that the other moves found."""
+
+    name, work, runs_once = "exact", np.inf, True
+
+    def applies(self, site: Site) -> bool:
+        search = site.whole
+        fits = sum(map(exact_size, search.chances)) <= min(search.run.size_limit, _WORTH_A_TRY)
+        return site.has_time and bool(search.chances) and fits and _can_prove(site)
+
+    def run(self, site: Site) -> None:
+        _prove(site, _ALL_NODES, _SHARE_OF_TIME * site.whole.run.seconds_left)
+
+
+class IntegerBound(Move):
+    """The integers raise the bound of the relaxation, and may show that there is no point."""
+
+    name, work, runs_once = "relaxation", np.inf, True
+
+    def applies(self, site: Site) -> bool:
+        return site.is_discrete and site.search is site.whole and site.has_easy_masters
+
+    def run(self, site: Site) -> None:
+        bound_with_integers(site.whole)
+
+
+def _can_prove(site: Site) -> bool:
+    masters = site.whole.run.masters
+    is_limited = masters.limits_nodes or site.has_time
+    return masters.takes_integers and is_limited and site.whole.problem.unproved is None
+
+
+def _prove(site: Site, nodes: int, seconds: float = np.inf) -> None:
+    whole = site.whole
+    with suppress(NoFiniteM), whole.run.loose(_ALL_NODES, gap=1e-7):
+        solve_exact(whole, exact_model(whole), nodes, seconds)
+    site.search.best = whole.best

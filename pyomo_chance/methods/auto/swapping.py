@@ -1,0 +1,47 @@
+"""Local search over the discarded scenarios, with any integers held fixed."""
+
+from ...search.pool import Pool
+from ...search.state import Point
+from ...search.swaps import Swapper
+from .move import Move, Site
+
+# A walk ends after this many tries without a record.
+_PATIENCE = 300
+# With less work than this, not even the dearest scenario is tried.
+_LEAST_WORK = 10.0
+# Given time, this many walks in a row may fail.
+_TURNS_WITH_TIME = 4
+
+
+class Swaps(Move):
+    name, work = "swaps", 800.0
+
+    def __init__(self) -> None:
+        self._has_run = False
+
+    def applies(self, site: Site) -> bool:
+        search = site.search
+        can_move = bool(search.chances) and not search.program.integer.all()
+        # A second walk seldom beats the first, unless new integers have changed the ground.
+        is_due = not self._has_run or site.has_time or site.is_discrete
+        return (
+            search.best is not None and can_move and is_due and self.allowance(site) >= _LEAST_WORK
+        )
+
+    def allowance(self, site: Site) -> float:
+        return self.work * (1.0 if site.has_time else site.effort * site.noise_share)
+
+    def turns_without_gain(self, site: Site) -> int:
+        return _TURNS_WITH_TIME if site.has_time else 1
+
+    def run(self, site: Site) -> None:
+        assert site.search.best is not None
+        self._has_run = True
+        site.finish(site.search.best.x, walk, rounds=1)
+
+
+def walk(pool: Pool, point: Point) -> None:
+    until = pool.search.run.work_limit
+    swapper = Swapper(pool, point)
+    swapper.descend(until)
+    swapper.wander(until, _PATIENCE)
