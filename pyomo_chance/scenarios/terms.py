@@ -172,7 +172,7 @@ class Terms:
         values = np.add.reduceat(values, first, axis=1) if len(first) else values
         return self.row[first], self.variable[first], values
 
-    def plus(self, variable: int, coefficients: Array) -> Terms:
+    def plus(self, variable: int | Array, coefficients: Array) -> Terms:
         """These rows with one more deterministic term each."""
         row = np.append(self.row, np.arange(self.count))
         variables = np.append(self.variable, np.full(self.count, variable))

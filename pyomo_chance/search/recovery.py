@@ -1,5 +1,7 @@
 """Getting out of a dead end, or as close as possible."""
 
+import itertools
+
 import numpy as np
 
 from ..algebra.arrays import Array
@@ -7,52 +9,75 @@ from .band_rows import band_point
 from .elastic import elastic, without_slack
 from .finish import finish, in_focus
 from .pool import Pool
+from .scatter import towards_a_vertex
 from .state import Point, Search
 from .swaps import Swapper
 
-# A few scenarios have few discard sets to try.
-_WORK, _WORK_FOR_A_SCENARIO = 1_500, 5
+# A few scenarios have few discard sets to try, and many make each try dearer.
+_WORK, _WORK_FOR_A_SCENARIO, _PASSES = 2_000, 5, 300
+# The first tries start from a narrow band and a wide one, and then the starts are scattered.
+_WIDTHS, _BAND_STEPS = (0.35, 0.9), 60
+# A scattered start first descends on a subsample, in which about so many scenarios may fail.
+_FAILURES_IN_A_SUBSAMPLE, _WORK_ON_A_SUBSAMPLE = 10, 40.0
+# A start is worth swaps if it needs at most this many times the least easing so far.
+_PROMISING, _WORK_OF_A_DESCENT, _PATIENCE = 1.5, 100.0, 30
+# The highest probability is found to this share of what is missing.
+_PRECISION = 0.02
 
 
 def recover(search: Search, effort: float = 1.0) -> Array | None:
     """A point that meets every budget. Otherwise None, with `search.closest` set."""
-    slack = search.on(elastic(search.problem))
-    work = min(_WORK, _WORK_FOR_A_SCENARIO * sum(chance.count for chance in search.chances))
-    until = search.run.work + effort * work
-    for attempt in range(int(8 * effort) + 1):
-        point = _least_slack(slack, attempt, until)
-        x = without_slack(point)
-        if x is not None:
-            return x
-        if slack.best is None or search.run.work > until:
-            break
-    if slack.best is not None:
-        _note_closest(search, slack.best.x[:-1])
-        _raise_probability(search, until=search.run.work + work / 2)
-    return (
-        search.closest
-        if search.closest is not None and search.fits(search.violations(search.closest))
-        else None
-    )
+    run, slack = search.run, search.on(elastic(search.problem))
+    work: float = min(_WORK, _WORK_FOR_A_SCENARIO * sum(chance.count for chance in search.chances))
+    work = effort * (work + _PASSES * search.problem.pass_work)
+    until = run.work + work
+    try:
+        for attempt in itertools.count():
+            if attempt < len(_WIDTHS):
+                _least_slack(slack, band_point(slack, _WIDTHS[attempt], _BAND_STEPS, work / 8))
+            else:
+                _least_slack(slack, _scattered(slack))
+            if slack.best is None or slack.is_settled or run.work > until:
+                break
+    finally:
+        if slack.best is not None:
+            _note_closest(search, slack.best.x[:-1])
+    if (x := without_slack(slack.best)) is not None or search.closest is None:
+        return x
+    _raise_probability(search, until=run.work + work / (3 * min(effort, 1.0)))
+    return search.closest if search.fits(search.violations(search.closest)) else None
 
 
-def _least_slack(slack: Search, attempt: int, until: float) -> Point | None:
-    """Each attempt starts from another band, and then from random subsamples."""
-    stage = slack
-    if attempt >= 2:
-        chances = (c.subsample(max(c.count // 3, 1), slack.run.rng) for c in slack.chances)
-        stage = slack.on(slack.problem.with_chances(chances))
-    x = band_point(stage, width=(0.35, 0.9)[attempt % 2], steps=60)
+def _scattered(slack: Search) -> Array:
+    assert slack.best is not None
+    run = slack.run
+    x = towards_a_vertex(slack, slack.best.x, run.rng.uniform(0.1, 1.0))
+    count = max(_FAILURES_IN_A_SUBSAMPLE * c.total_mass / max(c.budget, 1) for c in slack.chances)
+    chances = (chance.subsample(int(count), run.rng) for chance in slack.chances)
+    part = slack.on(slack.problem.with_chances(chances))
+    pool = Pool(part)
+    if (point := finish(pool, x)) is None:
+        return x
+    swapper = Swapper(pool, point)
+    swapper.descend(run.work + _WORK_ON_A_SUBSAMPLE)
+    return swapper.point.x
+
+
+def _least_slack(slack: Search, x: Array | None) -> Point | None:
+    """Finish from x, and swap if that comes near the best so far."""
+    run, best = slack.run, slack.best
 
     def improve(part: Search, start: Array) -> Point | None:
         pool = Pool(part)
         point = finish(pool, start)
-        if point is not None and without_slack(point) is None:
-            swapper = Swapper(pool, point)
+        if point is None or without_slack(point) is not None:
+            return point
+        if best is None or point.objective < _PROMISING * best.objective:
+            swapper, until = Swapper(pool, point), run.work + _WORK_OF_A_DESCENT
             swapper.descend(until)
             if without_slack(swapper.point) is None:
-                swapper.wander(until, patience=30)
-        return part.best if part is not slack or point is not None else None
+                swapper.wander(until, _PATIENCE)
+        return part.best
 
     return None if x is None else in_focus(slack, x, improve)
 
@@ -63,26 +88,23 @@ def _excess(search: Search, x: Array) -> list[float]:
     return [max(mass - chance.budget, 0) / chance.total_mass for mass, chance in pairs]
 
 
-def _note_closest(search: Search, x: Array) -> bool:
-    closer = search.closest is None or sum(_excess(search, x)) < sum(
-        _excess(search, search.closest)
-    )
-    if closer:
+def _note_closest(search: Search, x: Array) -> None:
+    if search.closest is None or sum(_excess(search, x)) < sum(_excess(search, search.closest)):
         search.closest = x
-    return closer
 
 
 def _raise_probability(search: Search, until: float) -> None:
     """The least slack is not the fewest failures, so bisect on the budgets."""
     assert search.closest is not None
     excess, low, high = np.array(_excess(search, search.closest)), 0.0, 1.0
-    while high - low > 0.02 and search.run.work < until:
+    while high - low > _PRECISION and search.run.work < until:
         share = (low + high) / 2
         chances = (
             chance.at_risk(min(chance.budget / chance.total_mass + share * extra, 1.0))
             for chance, extra in zip(search.chances, excess, strict=True)
         )
-        point = _least_slack(search.on(elastic(search.problem.with_chances(chances))), 0, until)
+        slack = search.on(elastic(search.problem.with_chances(chances)))
+        point = _least_slack(slack, np.append(search.closest, 0.0))
         if point is not None:
             _note_closest(search, point.x[:-1])
         low, high = (share, high) if without_slack(point) is None else (low, share)

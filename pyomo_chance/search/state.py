@@ -194,6 +194,7 @@ class Search:
         self.run, self.problem, self.parent = run, problem, parent
         self.program, self.chances = problem.program, problem.chances
         self.best: Point | None = None
+        self.on_best: Callable[[Point], None] = lambda point: None
         self.bound = -np.inf
         # Where there is no answer: the point that came closest, and why it is not enough.
         self.closest: Array | None = None
@@ -307,6 +308,7 @@ class Search:
         feasible = self.fits(violations) and self.meets_program(point.x)
         if feasible and (self.best is None or point.objective < self.best.objective):
             self.best = point
+            self.on_best(point)
         self.note(point, violations)
         return feasible
 

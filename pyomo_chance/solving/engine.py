@@ -73,7 +73,7 @@ def _attempt(run: Run, task: Task) -> Outcome:
     """Search the problem in its lifted form, and map what is found back."""
     method, needs_tangents = task.options.method, run.masters.needs_tangents
     whole = lifted(task.problem, needs_tangents)
-    blind = task.blind and lifted(task.blind, needs_tangents)
+    blind = None if task.blind is None else lifted(task.blind, needs_tangents)
     lift, stop = blind or whole, None
     task = replace(task, problem=whole.problem, blind=None if blind is None else blind.problem)
     run.masters, run.phase = run.masters.fitted_to(lift.problem), method

@@ -26,9 +26,8 @@ from .neighbourhood import Neighbourhood, Staircases
 from .other_methods import ActiveSetStart, CvarStart
 from .proof import IntegerBound, LongProof, Proof
 from .reallocation import Reallocation
-from .recovering import Recovery
+from .recovering import EasedStart, Recovery
 from .restart import Restart
-from .row_by_row import RowByRow
 from .schedule import run_schedule
 from .swapping import Swaps
 
@@ -38,40 +37,29 @@ _QUICK_EFFORT = 0.15
 _EXPLAINING_EFFORT, _EXPLAINING_WORK = 0.2, 5_000.0
 
 
-def _quick_moves() -> list[Move]:
-    """In the order in which they get their first turn."""
+def _starts() -> list[Move]:
+    """Here and below, moves are listed in the order in which they get their first turn."""
     return [
-        *(
-            GivenStart(),
-            Corner(),
-            KeepAll(),
-            DiscardAtOnce(),
-            RowByRow(),
-            Margins(_relaxed_guide),
-            BandStart(),
-        ),
-        *(IntegerWalk(), Reallocation(), Staircases(), Swaps(), Recovery()),
+        *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
+        *(Margins(_search_relaxed), BandStart()),
     ]
+
+
+def _quick_moves() -> list[Move]:
+    return [*_starts(), IntegerWalk(), Reallocation(), Staircases(), Swaps(), Recovery()]
 
 
 def _all_moves() -> list[Move]:
     return [
-        *(
-            GivenStart(),
-            Corner(),
-            KeepAll(),
-            DiscardAtOnce(),
-            RowByRow(),
-            Margins(_relaxed_guide),
-            BandStart(),
-        ),
-        *(Proof(), IntegerWalk(), IntegerBound(), Reallocation(), Staircases(), ActiveSetStart()),
-        *(CvarStart(), Swaps(), Neighbourhood(), Recovery(), Restart(), LongProof()),
+        *_starts(),
+        *(Proof(), IntegerWalk(), IntegerBound(), Reallocation(), Staircases()),
+        *(ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood(), Recovery()),
+        *(Restart(stage=0, failures=6), LongProof(), Restart(stage=2, failures=200)),
     ]
 
 
 def auto(search: Search) -> None:
-    _search(search, _all_moves, effort=1.0)
+    _search(search, _all_moves, effort=1.0, uses_time=True)
     if search.best is None:
         search.message = "No start, and no recovery from one, met every chance constraint."
         if not search.chances:
@@ -82,14 +70,23 @@ def auto(search: Search) -> None:
 
 def quick_search(search: Search) -> None:
     """The starts, and a short descent."""
-    _search(search, _quick_moves, _QUICK_EFFORT)
+    _search(search, _quick_moves, _QUICK_EFFORT, uses_time=False)
 
 
-def _relaxed_guide(search: Search) -> None:
-    _search(search, lambda: [DiscardAtOnce(), RowByRow(), BandStart(), Reallocation()], effort=1.0)
+def _search_eased(search: Search) -> None:
+    _search(search, lambda: [DiscardAtOnce(), Reallocation()], effort=1.0, uses_time=False)
 
 
-def _search(search: Search, moves: Callable[[], list[Move]], effort: float) -> None:
+def _search_relaxed(search: Search) -> None:
+    def moves() -> list[Move]:
+        return [DiscardAtOnce(), EasedStart(_search_eased), BandStart(), Reallocation()]
+
+    _search(search, moves, effort=1.0, uses_time=False)
+
+
+def _search(
+    search: Search, moves: Callable[[], list[Move]], effort: float, uses_time: bool
+) -> None:
     with _with_quantile_rows(search) as reduced:
         reduced.run.phase = "relaxation"
         guide = np.clip(0.0, reduced.program.lower, reduced.program.upper)
@@ -97,7 +94,9 @@ def _search(search: Search, moves: Callable[[], list[Move]], effort: float) -> N
             if (point := continuous_relaxation(reduced)) is not None:
                 guide = point.x
         if not reduced.is_settled:
-            site = Site(reduced, search.problem, narrowed(reduced, guide, reduced), guide, effort)
+            has_time = uses_time and bool(np.isfinite(reduced.run.deadline))
+            part = narrowed(reduced, guide, reduced)
+            site = Site(reduced, search.problem, part, guide, effort, has_time)
             run_schedule(site, moves())
 
 
@@ -109,6 +108,7 @@ def _with_quantile_rows(search: Search) -> Iterator[Search]:
         yield search
         return
     reduced = Search(search.run, problem, search.parent)
+    reduced.on_best = search.on_best
     try:
         yield reduced
     finally:

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import numpy as np
-
 from ...algebra.arrays import Array
 from ...scenarios.problem import Problem
 from ...search.finish import finish, finish_continuous, in_focus
@@ -36,7 +34,9 @@ class Site:
     # A good point of the problem without its integers. At first it ignores the scenarios.
     guide: Array
     # The share of its usual work that each move gets.
-    effort: float = 1.0
+    effort: float
+    # Whether the user has granted time, which is then used for as long as it helps.
+    has_time: bool
     # Points that meet the ordinary rows but fail too many scenarios, and may be worth a repair.
     leads: list[Array] = field(default_factory=list)
     _pool: Pool | None = None
@@ -44,11 +44,6 @@ class Site:
     @property
     def is_discrete(self) -> bool:
         return self.search.program.is_discrete
-
-    @property
-    def has_time(self) -> bool:
-        """Whether the user has granted time, which is then used for as long as it helps."""
-        return self.effort >= 1 and bool(np.isfinite(self.search.run.deadline))
 
     @property
     def has_fixed_coefficients(self) -> bool:
@@ -110,6 +105,8 @@ class Move:
     patience: ClassVar[int] = 1
     # Whether it would do the same again, whatever the other moves have found.
     runs_once: ClassVar[bool] = False
+    # It waits while any move of an earlier stage is ready.
+    stage: int = 0
 
     def applies(self, site: Site) -> bool:
         raise NotImplementedError

@@ -10,7 +10,7 @@ from ...search.state import Point, Search
 # With fewer rows, a pass over all of them costs no more than its overhead.
 _FEWEST_ROWS = 40
 # A row matters once some scenario is within this many spreads of its limit.
-_NEAR = 0.1
+_NEAR = 0.25
 # Leaving out fewer rows than this share does not pay for the checks on the whole.
 _LEAST_SAVING = 0.3
 
@@ -52,7 +52,7 @@ def narrowed(whole: Search, x: Array, before: Search) -> Search:
     kept = [highest > -_NEAR for highest in whole.problem.highest(x)]
     if isinstance(before, Narrowed):
         kept = [new | old for new, old in zip(kept, before.kept, strict=True)]
-        if all(map(np.array_equal, kept, before.kept)):
+        if before.outgrown_at is not None and all(map(np.array_equal, kept, before.kept)):
             return whole
     count = sum(int(mask.sum()) for mask in kept)
     return Narrowed(whole, kept) if 0 < count <= (1 - _LEAST_SAVING) * total else whole

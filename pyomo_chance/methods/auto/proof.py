@@ -15,8 +15,9 @@ _CHEAP, _CHEAP_IF_NONLINEAR, _CHEAP_IF_TIGHT = 6_000, 1_500, 5e5
 # An integer of the model's own costs the search about as much as this much size.
 _SIZE_OF_AN_INTEGER = 40
 _NODES, _ALL_NODES = 300, 2**31 - 1
-# Given time, a model of up to this size is tried, for this share of the time that is left.
-_WORTH_A_TRY, _SHARE_OF_TIME = 3e6, 0.5
+# Given time, a model of up to this size is tried, for these shares of the time that is left. The
+# second try needs the first to have left at most this share of the gap.
+_WORTH_A_TRY, _SHARES_OF_TIME, _PROMISING = 3e6, (0.25, 0.8), 0.2
 
 
 class Proof(Move):
@@ -46,17 +47,30 @@ class Proof(Move):
 
 
 class LongProof(Move):
-    """Given time, the exact model from the best point that the other moves found."""
+    """Given time, the exact model: briefly, and again for long if that closed much of the gap."""
 
-    name, work, runs_once = "exact", np.inf, True
+    name, work, stage = "exact", np.inf, 1
+
+    def __init__(self) -> None:
+        self._shares = list(_SHARES_OF_TIME)
 
     def applies(self, site: Site) -> bool:
         search = site.whole
-        fits = sum(map(exact_size, search.chances)) <= min(search.run.size_limit, _WORTH_A_TRY)
-        return site.has_time and bool(search.chances) and fits and _can_prove(site)
+        if not (site.has_time and self._shares and search.chances and _can_prove(site)):
+            return False
+        return sum(map(exact_size, search.chances)) <= min(search.run.size_limit, _WORTH_A_TRY)
+
+    def turns_without_gain(self, site: Site) -> int:
+        return len(_SHARES_OF_TIME)
 
     def run(self, site: Site) -> None:
-        _prove(site, _ALL_NODES, _SHARE_OF_TIME * site.whole.run.seconds_left)
+        whole, before = site.whole, site.whole.bound
+        _prove(site, _ALL_NODES, self._shares.pop(0) * whole.run.seconds_left)
+        best = whole.best
+        if best is not None and best.objective - whole.bound > _PROMISING * (
+            best.objective - before
+        ):
+            self._shares = []
 
 
 class IntegerBound(Move):

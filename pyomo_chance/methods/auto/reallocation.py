@@ -68,7 +68,7 @@ def _reallocate(pool: Pool, point: Point) -> None:
         boundaries = {
             c: _Boundary(chance, point.x, discarded[c], prices[c], reach)
             for c, chance in enumerate(pool.chances)
-            if _has_a_choice(chance) and np.count_nonzero(prices[c]) > 1
+            if _has_a_choice(chance) and prices[c].any()
         }
         search.count_pass(3.0)
         promised = 0.0
@@ -98,8 +98,9 @@ class _Boundary:
     ) -> None:
         values, self.discarded = chance.all_values(x), discarded
         out, is_priced = np.flatnonzero(discarded), prices > 0
-        # A row without a price is free up to its limit, and beyond that as dear as the others.
-        prices = np.where(is_priced, prices, np.median(prices[is_priced]))
+        # A row without a price is free up to its limit. Beyond that it is taken for cheap, and for
+        # dearer each time that this misleads.
+        prices = np.where(is_priced, prices, _LEAST_REACH / reach * np.median(prices[is_priced]))
         out_values = values[out]
         cheapest = np.argsort(np.maximum(out_values, 0.0) @ prices)[:_DEPTH]
         values[out] = -np.inf

@@ -1,15 +1,63 @@
-"""The last resort without an answer: ease all rows, and search for the least easing."""
+"""Without an answer: ease all rows, and search for the least easing."""
+
+from collections.abc import Callable
 
 import numpy as np
 
+from ...search.elastic import penalised
 from ...search.recovery import recover
+from ...search.state import Point, Search
 from .move import Move, Site
+from .narrowing import narrowed
 
 # Each further try gets this many times the effort, and its integer masters as many more nodes.
 _GROWTH = 3.0
 _FIRST_NODES = 200
 # A hard integer model takes this much work for a try, where a small one needs very little.
 _WORK = 20_000.0
+
+
+class EasedStart(Move):
+    """Where the first finish is a dead end: let each row miss at a high price.
+
+    Risk then moves to the rows that miss, and away from those where it saves least.
+    `search_quickly` searches a continuous problem.
+    """
+
+    name, work, runs_once = "eased start", np.inf, True
+
+    def __init__(self, search_quickly: Callable[[Search], None]) -> None:
+        self._search_quickly = search_quickly
+
+    def applies(self, site: Site) -> bool:
+        is_joint = any(chance.is_joint for chance in site.search.chances)
+        return site.search.best is None and is_joint and not site.is_discrete
+
+    def run(self, site: Site) -> None:
+        whole, program = site.whole, site.whole.program
+        # The whole objective for one spread of one row is far above any true price.
+        price = float(np.abs(program.cost) @ np.maximum(np.abs(site.guide), program.unit)) or 1.0
+        eased = whole.on(penalised(whole.problem, price))
+
+        def stop_without_slack(point: Point) -> None:
+            if not point.x[program.size :].any():
+                raise _NoSlackLeft(point.x[: program.size])
+
+        eased.on_best = stop_without_slack
+        try:
+            self._search_quickly(eased)
+            x = None if eased.best is None else eased.best.x[: program.size]
+        except _NoSlackLeft as found:
+            (x,) = found.args
+        whole.run.phase = self.name
+        if x is not None:
+            whole.offer(whole.point_at(x))
+            site.search = narrowed(whole, x, site.search)
+            site.finish(x, rounds=2)
+
+
+class _NoSlackLeft(Exception):
+    """With the point, which is one of the problem itself."""
 
 
 class Recovery(Move):
@@ -22,10 +70,10 @@ class Recovery(Move):
         return site.search.best is None and bool(site.search.chances)
 
     def turns_without_gain(self, site: Site) -> int:
-        return 1 if site.effort < 1 else 4 if site.has_time else 2
+        return 1 if site.effort < 1 else 3 if site.has_time else 2
 
     def run(self, site: Site) -> None:
-        search, effort, x = site.search, self._effort, None
+        search, effort, x = site.search, self._effort * min(2 * site.effort, 1.0), None
         self._effort *= _GROWTH
         with search.run.loose(int(effort * _FIRST_NODES)), search.run.allowance(effort * _WORK):
             x = recover(search, effort)

@@ -48,7 +48,7 @@ def run_schedule(site: Site, moves: Sequence[Move]) -> None:
         ready = [record for record in records if record.is_ready(site)]
         if not ready:
             return
-        record = max(ready, key=lambda record: record.rate)
+        record = max(ready, key=lambda record: (-record.move.stage, record.rate))
         before, work_before = whole.best, run.work
         _take_turn(site, record.move)
         gain = _gain(site, before)
@@ -72,7 +72,7 @@ def _take_turn(site: Site, move: Move) -> None:
     while isinstance(site.search, Narrowed) and (x := site.search.outgrown_at) is not None:
         site.search = narrowed(site.whole, x, site.search)
         with suppress(GaveUp, LicenceLimit), run.loose(), run.allowance(np.inf):
-            site.finish(x)
+            site.finish(x, rounds=1)
 
 
 def _gain(site: Site, before: Point | None) -> float:

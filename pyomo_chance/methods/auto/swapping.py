@@ -37,10 +37,10 @@ class Swaps(Move):
     def run(self, site: Site) -> None:
         assert site.search.best is not None
         self._has_run = True
-        site.finish(site.search.best.x, walk, rounds=1)
+        site.finish(site.search.best.x, _walk, rounds=1)
 
 
-def walk(pool: Pool, point: Point) -> None:
+def _walk(pool: Pool, point: Point) -> None:
     until = pool.search.run.work_limit
     swapper = Swapper(pool, point)
     swapper.descend(until)
