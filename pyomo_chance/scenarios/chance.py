@@ -129,6 +129,8 @@ class Chance:
 
         def scan(chunk: Array, start: int) -> tuple[Array, Array]:
             outcomes = values.worst(chunk)
+            if level == -np.inf:
+                return np.arange(start, start + len(chunk)), outcomes
             # Written so that NaN passes, to be reported below.
             places = np.flatnonzero(~(outcomes <= level))
             return places + start, outcomes[places]

@@ -89,13 +89,22 @@ class Tail:
             return ranked[ranked.masses > 0]
         stop = min(stop, len(self))
         first, last = len(self) - int(np.ceil(stop)), len(self) - 1 - int(start)
-        # Two selections with one pivot each are several times faster than one with two.
-        top = np.argpartition(self.outcomes, first)[first:]
-        pivot = last - first
-        if start >= 1:
-            top = top[np.argpartition(self.outcomes[top], pivot)[: pivot + 1]]
+        top = _ranked_between(self.outcomes, first, last)
         band = self[top]
         band.masses = np.ones(len(band))
         band.masses[band.outcomes.argmin()] -= np.ceil(stop) - stop
         band.masses[band.outcomes.argmax()] -= start % 1
         return band
+
+
+def _ranked_between(values: Array, first: int, last: int) -> Array:
+    """The places of the values that come `first` to `last` in rising order."""
+    # Selecting values is several times faster than selecting places, and two selections with one
+    # pivot each are faster than one with two.
+    upper = np.partition(values, first)[first:]
+    low, high = upper[0], np.partition(upper, last - first)[last - first]
+    places = np.flatnonzero((values >= low) & (values <= high))
+    if len(places) == last - first + 1:
+        return places
+    top = np.argpartition(values, first)[first:]
+    return top[np.argpartition(values[top], last - first)[: last - first + 1]]

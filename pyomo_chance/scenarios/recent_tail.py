@@ -31,11 +31,12 @@ class RecentTail:
         if exact or not self._is_worthwhile:
             self._working = None
             return chance, chance.worst(x, mass)
+        wide = int(_WIDENING * self._rank)
         outcomes = chance.values_at(x).worst(chance.pilot.features)
-        ranked = np.sort(outcomes)
+        ranked = np.sort(np.partition(outcomes, -wide)[-wide:])
         tail, cover = (
             outcomes > ranked[-self._rank],
-            outcomes > ranked[-int(_WIDENING * self._rank)],
+            outcomes > ranked[0],
         )
         has_settled = self._last_cover is not None and self._last_cover[tail].all()
         self._last_cover = cover

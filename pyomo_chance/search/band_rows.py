@@ -7,7 +7,7 @@ estimates, not valid cuts, so they only choose the scenarios that the finish dis
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,16 +20,24 @@ from ..scenarios.recent_tail import RecentTail
 from ..scenarios.terms import UNDEFINED
 from .cuts import STEP, Cuts
 from .mean_rows import mean_row, shrunk_mean_row
+from .near_integers import binaries_of, projection, within_flips
 from .state import Search
 
 # The first stage draws enough scenarios that about this many may fail, and the second this many.
 _FIRST_FAILURES = 600
 _LAST_FAILURES = 10_000
 _MOST_NUMBERS = 6e7
-# Integer solves go on past the first limit only while no choice meets the rows.
+# On the first subsample the rows need hold only to this multiple of their noise.
+_COARSE_SLACK = 8.0
+# Past the work, integer solves go on up to the first number, and never beyond the second.
 _INTEGER_SOLVES, _MOST_INTEGER_SOLVES, _MOST_WORK = 10, 150, 20_000
 # Choosing the integers may take this many times the work of a continuous stage.
-_INTEGER_SHARE = 3.0
+_INTEGER_SHARE = 6.0
+# One exchange of two binaries at first, and this many times more flips when those are exhausted.
+_FIRST_FLIPS, _MORE_FLIPS = 2, 3
+# So many choices in a row may bring nothing. Each is refined to this many times the rows' noise,
+# and each constraint keeps so many rows, since the integer solves slow down with them.
+_PATIENCE, _ROUGHLY, _MOST_KEPT = 12, 2.0, 150
 # Ranking the scenarios of one constraint and forming its row, beyond the pass.
 _WORK_OF_A_ROW = 0.3
 # The shares of its budget that a point which is over budget gives up, try by try.
@@ -39,14 +47,21 @@ _MARGINS = (0.002, 0.006, 0.02)
 def band_point(
     search: Search, width: float = 0.35, steps: int = 250, work: float = np.inf
 ) -> Array | None:
-    """A point near the optimum, from band rows on growing subsamples.
+    """The last of `band_points`."""
+    return [None, *band_points(search, width, steps, work)][-1]
+
+
+def band_points(
+    search: Search, width: float = 0.35, steps: int = 250, work: float = np.inf
+) -> Iterator[Array]:
+    """A point near the optimum, from band rows on growing subsamples; then one within budget.
 
     The band reaches `width` times the budget to each side of it. Each stage stops after `work`.
     """
     program, relaxed = search.program, search.program.relaxed()
     band = _Band(_subsampled(search, _FIRST_FAILURES), width, steps, work)
     is_coarse = band.search.problem.most_scenarios < search.problem.most_scenarios
-    x = band.converge(relaxed, slack=8 if is_coarse else 1)
+    x = band.converge(relaxed, slack=_COARSE_SLACK if is_coarse else 1)
     if x is not None and is_coarse:
         parts = _subsampled(search, _LAST_FAILURES).chances
         chances = [_calibrated(*pair, x) for pair in zip(parts, search.chances, strict=True)]
@@ -58,13 +73,11 @@ def band_point(
         finer = band.converge(relaxed, x)
         x = x if finer is None else finer
     if x is None:
-        return None
-    if program.is_discrete:
-        chosen = band.choose_integers(program)
-        if chosen is None:
-            return x
-        x = chosen
-    return _within_budget(search, band, x) if search.best is None or program.is_discrete else x
+        return
+    chosen = band.choose_integers(program, x) if program.is_discrete else x
+    yield x if chosen is None else chosen
+    if chosen is not None and (safer := _within_budget(search, band, chosen)) is not chosen:
+        yield safer
 
 
 def _within_budget(search: Search, band: _Band, x: Array) -> Array:
@@ -146,33 +159,71 @@ class _Band:
             moved = self.converge(program.with_integers_at(x), x)
             if self.has_converged:
                 return moved
-        return self.choose_integers(program) if program.is_discrete else None
+        return self.choose_integers(program, x) if program.is_discrete else None
 
-    def choose_integers(self, program: Program) -> Array | None:
-        """Integer solves are dear, so between them the rows come from the continuous variables."""
-        x, seen = None, set()
-        refined: list[Array] = []
-        run = self.search.run
-        until = run.work + min(_MOST_WORK, _INTEGER_SHARE * self._work)
+    def choose_integers(self, program: Program, relaxed: Array) -> Array | None:
+        """Integers at which the rows hold, given a point without them at which they do."""
+        until = self.search.run.work + min(_MOST_WORK, _INTEGER_SHARE * self._work)
+        if program.integer.all():
+            return self._choose_all(program, until)
+        return self._choose_beside_continuous(program, relaxed, until)
+
+    def _choose_all(self, program: Program, until: float) -> Array | None:
+        x = None
         for solves in range(_MOST_INTEGER_SOLVES):
-            is_late = run.work > until and (solves >= _INTEGER_SOLVES or self._work < np.inf)
-            if is_late or (solves >= _INTEGER_SOLVES and refined):
+            if self.search.run.work > until and (solves >= _INTEGER_SOLVES or self._work < np.inf):
                 break
             point = Cuts(self.search, program, self._rows).solve()
-            if point is None or point.x[program.integer].tobytes() in seen:
+            if point is None or np.array_equal(point.x, x):  # type: ignore[arg-type]
                 break
-            if refined and point.objective >= min(map(program.objective, refined)):
-                break
-            seen.add(point.x[program.integer].tobytes())
             x, missed = point.x, self._missed(point.x, point.x)
             if not missed:
-                return x
-            before = self._rows = self._rows + missed
-            if not program.integer.all():
-                centre = self.converge(program.with_integers_at(x))
-                refined += [centre] if centre is not None and self.has_converged else []
-                self._rows = list(dict.fromkeys(before + self._rows))
-        return min(refined, key=program.objective, default=x)
+                break
+            self._rows = self._rows + missed
+        return x
+
+    def _choose_beside_continuous(
+        self, program: Program, relaxed: Array, until: float
+    ) -> Array | None:
+        """Integer solves are dear, so between them the rows come from the continuous variables.
+
+        The rows know only the points that they have seen, and flatter all others. So the integers
+        start nearest the relaxed point, and change in a few places at a time.
+        """
+        x = last = projection(self.search, relaxed)
+        best, seen, flips, failures = None, set(), _FIRST_FLIPS, 0
+        while last is not None and len(seen) < _MOST_INTEGER_SOLVES:
+            if x is not None:
+                seen.add(x[program.integer].tobytes())
+                refined, last, failures = self._refined(program, x), x, failures + 1
+                if refined is not None and (
+                    best is None or program.objective(refined) < program.objective(best)
+                ):
+                    best, failures = refined, 0
+            elif flips >= binaries_of(program).sum():
+                break
+            else:
+                flips *= _MORE_FLIPS
+            if self.search.run.work > until or (best is not None and failures >= _PATIENCE):
+                break
+            near = within_flips(program, last if best is None else best, flips)
+            point = Cuts(self.search, near, self._rows).solve()
+            is_new = point is not None and point.x[program.integer].tobytes() not in seen
+            x = point.x if point is not None and is_new else None
+            if (
+                x is not None
+                and best is not None
+                and program.objective(x) >= program.objective(best)
+            ):
+                x = None
+        return last if best is None else best
+
+    def _refined(self, program: Program, x: Array) -> Array | None:
+        """The point with the integers of x at which the rows hold. Recent rows are kept."""
+        before = self._rows = self._rows + self._missed(x, x)
+        centre = self.converge(program.with_integers_at(x), slack=_ROUGHLY)
+        self._rows = list(dict.fromkeys(before[-_MOST_KEPT * len(self._bands) :] + self._rows))
+        return centre if self.has_converged else None
 
     def _missed(self, centre: Array, x: Array, slack: float = 1) -> list[Rows]:
         """The band rows at `centre` that x misses by more than `slack` times their noise."""
@@ -213,9 +264,9 @@ def smooth_band_point(search: Search) -> Array | None:
     """A point that suits the distribution more than this sample: from wide, shrunk band rows."""
     band = _Band(search, width=0.8, steps=250, shrink=True)
     x = band.converge(search.program.relaxed())
-    if not band.has_converged:
+    if x is None or not band.has_converged:
         return None
-    return band.choose_integers(search.program) if search.program.is_discrete else x
+    return band.choose_integers(search.program, x) if search.program.is_discrete else x
 
 
 def _subsampled(search: Search, failures: int) -> Search:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import accumulate
 
 import numpy as np
 
@@ -29,8 +30,9 @@ class Cuts:
     def add(self, batches: Iterable[Rows]) -> None:
         batches = [rows for rows in batches if len(rows)]
         if batches:
-            ids = np.split(self.pool.cut(Rows.stack(batches)), np.cumsum([*map(len, batches)])[:-1])
-            self._batches += [(rows, own, 0) for rows, own in zip(batches, ids, strict=True)]
+            ids, ends = self.pool.cut(Rows.stack(batches)), accumulate(map(len, batches))
+            pairs = zip(batches, ends, strict=True)
+            self._batches += [(rows, ids[end - len(rows) : end], 0) for rows, end in pairs]
 
     def rows(self) -> list[Rows]:
         return [rows for rows, _, _ in self._batches]

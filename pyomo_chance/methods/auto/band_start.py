@@ -2,14 +2,20 @@
 
 import numpy as np
 
-from ...search.band_rows import band_point
+from ...algebra.accuracy import objective_size
+from ...algebra.arrays import Array
+from ...search.band_rows import band_points
+from ...search.state import Point
 from .move import Move, Site
 
 # Once there is an answer, the band's rows get this much work. On many constraints or on a hard
 # integer model they converge slowly, and the finish does the rest.
 _WORK_BESIDE_AN_ANSWER = 500.0
-# Integer masters with band rows can be very hard. Without an answer they get five times this.
-_WORK_WITH_INTEGERS = 3_000.0
+# Integer masters with band rows can be very hard. Without an answer they get three times this.
+_WORK_WITH_INTEGERS = 4_000.0
+# A finish began too far over budget if it loses more than this share of what safety costs, or
+# this share of the objective.
+_OF_THE_PRICE, _OF_THE_SIZE = 5e-3, 1e-3
 
 
 class BandStart(Move):
@@ -20,16 +26,27 @@ class BandStart(Move):
         return not site.has_fixed_coefficients and site.has_easy_masters
 
     def allowance(self, site: Site) -> float:
-        return _WORK_WITH_INTEGERS * (1 if site.search.best else 5) if site.is_discrete else np.inf
+        return _WORK_WITH_INTEGERS * (1 if site.search.best else 3) if site.is_discrete else np.inf
 
     def run(self, site: Site) -> None:
         search = site.search
         work = np.inf if search.best is None and not site.is_discrete else _WORK_BESIDE_AN_ANSWER
-        x = band_point(search, work=work)
-        if x is None:
-            return
-        if site.is_discrete and search.meets_program(x) and not search.offer(search.point_at(x)):
-            site.leads.append(x)
-        if search.best is None or not search.program.integer.all():
-            with search.run.allowance(np.inf if search.best is None else 4 * work):
-                site.finish(x)
+        for x in band_points(search, work=work):
+            if (
+                site.is_discrete
+                and search.meets_program(x)
+                and not search.offer(search.point_at(x))
+            ):
+                site.leads.append(x)
+            if search.best is None or not search.program.integer.all():
+                with search.run.allowance(np.inf if search.best is None else 4 * work):
+                    site.finish(x)
+            if search.best is not None and _has_lost_little(site, search.best, x):
+                return
+
+
+def _has_lost_little(site: Site, best: Point, x: Array) -> bool:
+    program = site.search.program
+    price = best.objective - program.objective(site.guide)
+    size = objective_size(program, best.objective)
+    return best.objective - program.objective(x) <= min(_OF_THE_PRICE * price, _OF_THE_SIZE * size)

@@ -16,7 +16,7 @@ from .near_boundary import solve_near_boundary
 from .row_risks import solve_with_row_risks
 
 # The scenarios on each side of the boundary that may change sides, over all constraints.
-_SCENARIOS, _FEWEST_SCENARIOS = 25, 5
+_SCENARIOS, _FEWEST_SCENARIOS, _DEEPER = 25, 5, 3
 # A solve counts as easy within these limits.
 _NODES, _WORK_OF_A_SOLVE = 200, 250.0
 # With random right-hand sides, this share of the solves sums the rows' risks instead.
@@ -33,7 +33,10 @@ _MOST_SCENARIOS = 20_000
 class Staircases(Move):
     """With fixed coefficients even a neighbourhood's relaxation is tight, and cheap."""
 
-    name, work = "neighbourhood", 1_500.0
+    name, work, patience = "neighbourhood", 1_500.0, 2
+
+    def __init__(self) -> None:
+        self._size = _SCENARIOS
 
     def applies(self, site: Site) -> bool:
         search = site.search
@@ -42,10 +45,13 @@ class Staircases(Move):
         return can_move and site.has_fixed_coefficients and (is_small or site.has_time)
 
     def run(self, site: Site) -> None:
+        # The second turn looks deeper.
+        size, self._size = self._size, _DEEPER * _SCENARIOS
+
         def walk(part: Search, x: Array) -> Point | None:
             part.offer(part.point_at(x))
             while (before := part.best) is not None:
-                solve_near_boundary(part, before, _SCENARIOS, None)
+                solve_near_boundary(part, before, size, None)
                 if not part.is_better(part.best, before):
                     break
             return part.best

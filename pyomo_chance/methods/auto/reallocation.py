@@ -7,6 +7,8 @@ rows, then take back the cheapest ones. All constraints are kicked at once, and 
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ...algebra.arrays import Array
@@ -18,7 +20,9 @@ from ...search.rebalance import rebalance
 from ...search.state import Point
 from .move import Move, Site
 
-# Kicks between two solves, and the share of the objective that they must gain to go on.
+# Where kicks are cheap, they go on for this much work.
+_WORK_OF_KICKS, _WORK_OF_A_KICK = 200.0, 0.5
+# The fewest kicks between two solves, and the share of the objective that they must gain to go on.
 _KICKS, _LEAST_GAIN = 40, 1e-4
 # A kick discards up to this many more scenarios, and takes back among twice as many.
 _LARGEST_KICK = 24
@@ -50,14 +54,16 @@ class Reallocation(Move):
 
     def run(self, site: Site) -> None:
         assert site.search.best is not None
-        site.finish(site.search.best.x, _reallocate, rounds=1)
+        # Prices say little of random slopes, so only fixed ones repay a long search at them.
+        work = _WORK_OF_KICKS * site.effort * site.has_fixed_coefficients
+        site.finish(site.search.best.x, partial(_reallocate, work=work), rounds=1)
 
 
 def _has_a_choice(chance: Chance) -> bool:
     return chance.is_joint and not chance.keeps_all
 
 
-def _reallocate(pool: Pool, point: Point) -> None:
+def _reallocate(pool: Pool, point: Point, work: float) -> None:
     search = pool.search
     if any(chance.is_joint and chance.budget > _LARGE_BUDGET for chance in pool.chances):
         point = rebalance(pool, point)
@@ -74,7 +80,7 @@ def _reallocate(pool: Pool, point: Point) -> None:
         promised = 0.0
         for size in {boundary.size for boundary in boundaries.values()}:
             batch = _Batch([b for b in boundaries.values() if b.size == size], search.run.rng)
-            promised += batch.kick_repeatedly()
+            promised += batch.kick_repeatedly(work)
             search.run.work += batch.work
         if not search.is_better(Point(point.x, point.objective - promised), point):
             return
@@ -155,16 +161,17 @@ class _Batch:
         kept = self._lines + np.where(out, -np.inf, 0.0).astype(np.float32)[:, None]
         return np.maximum(kept.max(axis=2), self._floors)
 
-    def kick_repeatedly(self) -> float:
+    def kick_repeatedly(self, work: float) -> float:
         """Improves each boundary's discards, and returns what that saves at these prices."""
         before = self._levels.sum()
-        for _ in range(_KICKS):
+        each = _WORK_OF_A_KICK + 12 * self._lines.size / NUMBERS_IN_A_UNIT_OF_WORK
+        for _ in range(max(_KICKS, int(work / each))):
+            self.work += each
             out, levels = self._taken_back(self._kicked())
             is_better = levels.sum(axis=1) < self._levels.sum(axis=1)
             self._out[is_better], self._levels[is_better] = out[is_better], levels[is_better]
         for b, out in zip(self._boundaries, self._out, strict=True):
             b.discarded[b.scenarios] = out[: len(b.scenarios)]
-        self.work += _KICKS * (0.5 + 12 * self._lines.size / NUMBERS_IN_A_UNIT_OF_WORK)
         return float(before - self._levels.sum()) * self._unit
 
     def _kicked(self) -> Array:
@@ -172,10 +179,13 @@ class _Batch:
         rng, (count, rows, _) = self._rng, self._lines.shape
         draws = rng.random((count, rows)) + (self._levels <= self._floors)
         is_lowered = draws <= np.maximum(draws.min(axis=1), rng.choice([0, 0.4, 1], count))[:, None]
-        speeds = self._ranges * rng.uniform(0.3, 1.7, (count, rows)) * np.where(is_lowered, 1, 1e-6)
-        order = (
-            (self._lines - self._levels[..., None]) / speeds.astype(np.float32)[..., None]
-        ).max(axis=1)
+        speeds = self._ranges * rng.uniform(0.3, 1.7, (count, rows))
+        # Each row sets off after a delay, or else all the scenarios at the levels would tie.
+        starts = self._levels + speeds * np.where(
+            is_lowered, rng.uniform(0, 0.3, speeds.shape), np.inf
+        )
+        speeds, starts = (each.astype(np.float32)[..., None] for each in (speeds, starts))
+        order = ((self._lines - starts) / speeds).max(axis=1)
         order[self._out] = -np.inf
         sizes = np.minimum(rng.integers(1, _LARGEST_KICK + 1, count), order.shape[1])
         last = np.sort(order, axis=1)[np.arange(count), -sizes]

@@ -17,16 +17,15 @@ class Swaps(Move):
     name, work = "swaps", 800.0
 
     def __init__(self) -> None:
-        self._has_run = False
+        self._last_integers: bytes | None = None
 
     def applies(self, site: Site) -> bool:
         search = site.search
-        can_move = bool(search.chances) and not search.program.integer.all()
+        if search.best is None or not search.chances or search.program.integer.all():
+            return False
         # A second walk seldom beats the first, unless new integers have changed the ground.
-        is_due = not self._has_run or site.has_time or site.is_discrete
-        return (
-            search.best is not None and can_move and is_due and self.allowance(site) >= _LEAST_WORK
-        )
+        is_due = site.has_time or _integers(site) != self._last_integers
+        return is_due and self.allowance(site) >= _LEAST_WORK
 
     def allowance(self, site: Site) -> float:
         return self.work * (1.0 if site.has_time else site.effort * site.noise_share)
@@ -36,8 +35,13 @@ class Swaps(Move):
 
     def run(self, site: Site) -> None:
         assert site.search.best is not None
-        self._has_run = True
+        self._last_integers = _integers(site)
         site.finish(site.search.best.x, _walk, rounds=1)
+
+
+def _integers(site: Site) -> bytes:
+    assert site.search.best is not None
+    return site.search.best.x[site.search.program.integer].tobytes()
 
 
 def _walk(pool: Pool, point: Point) -> None:
