@@ -191,7 +191,8 @@ class _Band:
         start nearest the relaxed point, and change in a few places at a time.
         """
         x = last = projection(self.search, relaxed)
-        best, seen, flips, failures = None, set(), _FIRST_FLIPS, 0
+        best, flips, failures = None, _FIRST_FLIPS, 0
+        seen: set[bytes] = set()
         while last is not None and len(seen) < _MOST_INTEGER_SOLVES:
             if x is not None:
                 seen.add(x[program.integer].tobytes())

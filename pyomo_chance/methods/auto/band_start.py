@@ -30,7 +30,11 @@ class BandStart(Move):
 
     def run(self, site: Site) -> None:
         search = site.search
-        work = np.inf if search.best is None and not site.is_discrete else _WORK_BESIDE_AN_ANSWER
+        work = (
+            np.inf
+            if search.best is None and not site.is_discrete
+            else _WORK_BESIDE_AN_ANSWER * site.breadth
+        )
         for x in band_points(search, work=work):
             if (
                 site.is_discrete

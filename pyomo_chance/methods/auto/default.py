@@ -31,8 +31,8 @@ from .restart import Restart
 from .schedule import run_schedule
 from .swapping import Swaps
 
-# The quick search gives each move this share of its work.
-_QUICK_EFFORT = 0.15
+# The share of its work that each move gets in the quick search, and on the way to a guide.
+_QUICK_EFFORT, _GUIDING_EFFORT = 0.15, 0.5
 # Saying how close an infeasible model comes gets this share of a recovery's work.
 _EXPLAINING_EFFORT, _EXPLAINING_WORK = 0.2, 5_000.0
 
@@ -41,18 +41,18 @@ def _starts() -> list[Move]:
     """Here and below, moves are listed in the order in which they get their first turn."""
     return [
         *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
-        *(Margins(_search_relaxed), BandStart()),
+        *(IntegerWalk(), Margins(_search_relaxed), BandStart()),
     ]
 
 
 def _quick_moves() -> list[Move]:
-    return [*_starts(), IntegerWalk(), Reallocation(), Staircases(), Swaps(), Recovery()]
+    return [*_starts(), Reallocation(), Staircases(), Swaps(), Recovery()]
 
 
 def _all_moves() -> list[Move]:
     return [
         *_starts(),
-        *(Proof(), IntegerWalk(), IntegerBound(), Reallocation(), Staircases()),
+        *(Proof(), IntegerBound(), Reallocation(), Staircases()),
         *(ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood(), Recovery()),
         *(Restart(stage=0, failures=6), LongProof(), Restart(stage=2, failures=200)),
     ]
@@ -81,7 +81,7 @@ def _search_relaxed(search: Search) -> None:
     def moves() -> list[Move]:
         return [DiscardAtOnce(), EasedStart(_search_eased), BandStart(), Reallocation()]
 
-    _search(search, moves, effort=1.0, uses_time=False)
+    _search(search, moves, effort=_GUIDING_EFFORT, uses_time=False)
 
 
 def _search(

@@ -43,8 +43,15 @@ class IntegerWalk(Move):
         is_linear = search.program.is_linear and not search.problem.has_curves
         if not (is_linear and (search.best or site.leads)) or search.program.ordered_sets:
             return False
+        if site.has_fixed_coefficients and search.best is not None and not site.has_time:
+            # Sums of the rows' risks let the solver do this, and far faster.
+            return False
         movable = _movable(search.program)
         return any(movable[list(chance.terms.variables())].any() for chance in search.chances)
+
+    def allowance(self, site: Site) -> float:
+        # Before any integer solve, nothing says that the model is hard.
+        return self.work * site.integer_effort
 
     def turns_without_gain(self, site: Site) -> int:
         return 1 if site.effort < 1 else self.patience * (5 if site.has_time else 1)

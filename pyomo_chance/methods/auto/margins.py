@@ -24,6 +24,8 @@ _QUICK_SOLVES, _ANY_GAP = 6, 1e9
 # Each failure without an answer adds this share to all factors, since constraints that are alike
 # would otherwise only pass the overload around.
 _CAUTION = 0.08
+# The first answer waits for the guide, so that gets little work.
+_WORK_FOR_A_GUIDE = 400.0
 _NODES, _GAP = 50, 1e-4
 # A row that has been in use nowhere yet starts with this factor.
 _DEFAULT_FACTOR = 1.0
@@ -82,7 +84,7 @@ class Margins(Move):
     def _improve_guide(self, site: Site) -> None:
         whole = site.whole
         relaxed = whole.on(whole.problem.with_program(whole.program.relaxed()))
-        with suppress(GaveUp), whole.run.allowance(self.work / 3):
+        with suppress(GaveUp), whole.run.allowance(_WORK_FOR_A_GUIDE * site.breadth):
             self._search_relaxed(relaxed)
         whole.run.phase = self.name
         site.guide = site.guide if relaxed.best is None else relaxed.best.x

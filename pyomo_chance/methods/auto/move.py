@@ -17,7 +17,11 @@ from ...search.state import Point, Search
 _FEW_FAILURES = 400
 # A finish frees scenarios to discard, which seldom goes on for more rounds than this.
 _FINISH_ROUNDS = 12
-_EASY_WORK = 400.0
+# An integer master is easy within this work. The easiest models still get this share of effort.
+_EASY_WORK, _LEAST_EFFORT = 400.0, 0.3
+# Moves are tuned for up to so many constraints. Beyond that, those that serve all at once get more
+# work in proportion, and those that serve one at a time get less.
+_USUAL_CONSTRAINTS = 30
 # With random right-hand sides, reallocation leaves this share of the gain to the other moves.
 _LEFT_BY_REALLOCATION = 0.25
 
@@ -54,7 +58,19 @@ class Site:
         """How much of their usual work those moves deserve that handle single scenarios."""
         fewest = min((chance.budget for chance in self.search.chances), default=0)
         share = min(_FEW_FAILURES / max(fewest, 1), 1.0) ** 2
+        share /= self.breadth
         return share * (_LEFT_BY_REALLOCATION if self.has_fixed_coefficients else 1.0)
+
+    @property
+    def breadth(self) -> float:
+        """How many times the usual number of chance constraints there are, and at least 1."""
+        return max(len(self.search.chances) / _USUAL_CONSTRAINTS, 1.0)
+
+    @property
+    def integer_effort(self) -> float:
+        """The share of their work that integer moves get: less where the solver finds it easy."""
+        hardness = self.search.run.hardest_integer_solve / _EASY_WORK
+        return self.effort * (1.0 if self.has_time else min(max(hardness, _LEAST_EFFORT), 1.0))
 
     @property
     def has_easy_masters(self) -> bool:

@@ -76,13 +76,16 @@ class Neighbourhood(Move):
         )
         return bool(is_useful) and masters.takes_integers and masters.limits_nodes
 
+    def allowance(self, site: Site) -> float:
+        return self.work * site.integer_effort
+
     def turns_without_gain(self, site: Site) -> int:
         """With all integers free, a second try would be the same."""
         count = site.search.program.integer.sum()
         return (1 if count <= self._free else self.patience) * (4 if site.has_time else 1)
 
     def run(self, site: Site) -> None:
-        search, until = site.search, site.search.run.work + self.work / 2
+        search, until = site.search, site.search.run.work + self.allowance(site) / 2
         while search.run.work < until and not search.is_settled:
             was_whole, before = search.program.integer.sum() <= self._free, search.best
             self._solve_one(site)

@@ -48,14 +48,15 @@ class Reallocation(Move):
 
     def allowance(self, site: Site) -> float:
         # Each round makes some dozens of passes, however large they are.
-        work = site.effort * (self.work + 100 * site.search.problem.pass_work)
+        work = site.effort * (self.work * site.breadth + 100 * site.search.problem.pass_work)
         # With random coefficients, band rows have done the coarse part.
         return work * (1.0 if site.has_fixed_coefficients else site.noise_share)
 
     def run(self, site: Site) -> None:
         assert site.search.best is not None
         # Prices say little of random slopes, so only fixed ones repay a long search at them.
-        work = _WORK_OF_KICKS * site.effort * site.has_fixed_coefficients
+        is_thorough = site.effort >= 1 and not site.is_discrete
+        work = _WORK_OF_KICKS * (is_thorough and site.has_fixed_coefficients)
         site.finish(site.search.best.x, partial(_reallocate, work=work), rounds=1)
 
 
@@ -184,8 +185,8 @@ class _Batch:
         starts = self._levels + speeds * np.where(
             is_lowered, rng.uniform(0, 0.3, speeds.shape), np.inf
         )
-        speeds, starts = (each.astype(np.float32)[..., None] for each in (speeds, starts))
-        order = ((self._lines - starts) / speeds).max(axis=1)
+        distances = self._lines - starts.astype(np.float32)[..., None]
+        order = (distances / speeds.astype(np.float32)[..., None]).max(axis=1)
         order[self._out] = -np.inf
         sizes = np.minimum(rng.integers(1, _LARGEST_KICK + 1, count), order.shape[1])
         last = np.sort(order, axis=1)[np.arange(count), -sizes]
