@@ -7,8 +7,9 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pyomo_chance import ChanceConstraint, RandomParam
-from pyomo_chance.compiler.model import Survey, compile_model
+from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
+from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.examples import portfolio
 
 from . import baselines, instances

@@ -49,8 +49,10 @@ class Tail:
         place = self._first_beyond(mass)
         if self.exact is None:
             return place
-        close = np.flatnonzero(np.abs(self.outcomes - self.outcomes[place]) <= 2 * self.error)
-        ahead = self.weights[self.outcomes > self.outcomes[place] + 2 * self.error].sum()
+        # One difference for both tests, so that rounding puts no scenario in both or in neither.
+        lead = self.outcomes - self.outcomes[place]
+        close = np.flatnonzero(np.abs(lead) <= 2 * self.error)
+        ahead = self.weights[lead > 2 * self.error].sum()
         contenders = self[close]
         contenders.outcomes = self.exact(contenders.scenarios)
         return int(close[contenders._first_beyond(mass - ahead)])
