@@ -12,6 +12,7 @@ from .guarantees.budgets import discard_budget, sample_size
 from .modeling.chance_constraint import ChanceConstraint
 from .modeling.expectation import Expectation
 from .modeling.random_param import RandomParam
+from .modeling.recourse_var import RecourseVar
 from .solving import plugin as _solver  # noqa: F401
 from .transforms import bigm as _bigm  # noqa: F401
 from .transforms import cvar as _cvar  # noqa: F401
@@ -23,6 +24,7 @@ __all__ = [
     "ChanceWarning",
     "Expectation",
     "RandomParam",
+    "RecourseVar",
     "compare",
     "discard_budget",
     "frontier",

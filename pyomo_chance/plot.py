@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .analysis.validation import current_values
-from .compiler.model import Survey, compile_model, sources_of_last_solve
+from .compiler.evaluation import sources_of_last_solve
+from .compiler.model import compile_model
+from .compiler.survey import Survey
 from .errors import OptionError
 
 __all__ = ["comparison", "frontier", "progress", "slack"]
@@ -25,11 +27,15 @@ def slack(model: Any, constraint: Any, *, tolerance: float = 1e-6, ax: Any = Non
     numbers = survey.numbers_of(constraint)
     if len(numbers) > 1:
         raise OptionError(f"'{constraint}' is indexed. Plot one of its members.")
-    sources = sources_of_last_solve(survey.meetings, survey.averages, survey.meetings[numbers[0]])
+    if id(survey.chances[numbers[0]]) in survey.with_recourse:
+        raise OptionError(
+            f"'{constraint}' has recourse, so no slack of its own. Plot results.chance.recourse()."
+        )
+    sources = sources_of_last_solve(survey.together, survey.averages, survey.meetings[numbers[0]])
     survey.keep_only({id(survey.chances[numbers[0]])})
     compiled = compile_model(survey, sources, tolerance)
     (chance,), (item,) = compiled.problem.chances, compiled.declared
-    x = current_values(compiled)
+    x = np.append(current_values(compiled), np.zeros(len(compiled.recourse)))
     rows = chance.terms.at(x, scale=chance.scale if chance.is_joint else 1.0)
     slacks = -np.concatenate(
         chance.features.map(lambda chunk, _: rows.worst(chunk), chance.terms.count)

@@ -7,7 +7,7 @@ Pyomo is extended. `tests/test_pyomo_private.py` checks both against the install
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pyomo.core.base import Constraint, Param, Transformation
+from pyomo.core.base import Constraint, Param, Transformation, Var
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.expr.numeric_expr import NumericExpression
 from pyomo.repn import standard_repn
@@ -15,6 +15,7 @@ from pyomo.repn import standard_repn
 OVERRIDDEN = {
     Constraint: ("_ComponentDataClass", "_pprint"),
     Param: ("_ComponentDataClass", "_getitem_when_not_present", "_pprint"),
+    Var: ("_ComponentDataClass", "_pprint"),
     NumericExpression: (
         "_apply_operation",
         "_compute_polynomial_degree",

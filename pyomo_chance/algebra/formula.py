@@ -162,11 +162,14 @@ def renumbered(node: Node, place: dict[int, int]) -> Node:
     return node._replace(args=tuple(renumbered(arg, place) for arg in node.args))
 
 
-def with_variable_moved(node: Node, old: int, new: int) -> Node:
-    """The same formula, with a variable of its affine leaves in another column."""
+def with_variables_moved(node: Node, place: Array) -> Node:
+    """The same formula, with each variable in the column that `place` gives for its old one."""
     if node.op == "affine":
-        return affine(*((f, new if v == old else v, c) for f, v, c in node.data))
-    return node._replace(args=tuple(with_variable_moved(arg, old, new) for arg in node.args))
+        return affine(*((f, v if v == ONE else int(place[v]), c) for f, v, c in node.data))
+    if node.op == "quadratic":
+        moved, old = np.append(place, ONE), node.data
+        return node._replace(data=Quadratic(moved[old.first], moved[old.second], old.value))
+    return node._replace(args=tuple(with_variables_moved(arg, place) for arg in node.args))
 
 
 def evaluate(node: Node, x: Array, features: Array | None = None) -> Any:

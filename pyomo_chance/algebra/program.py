@@ -186,6 +186,11 @@ class Program:
             start=np.append(self.start, zeros + np.nan),
         )
 
+    def with_columns_of(self, columns: Array) -> Program:
+        """With copies of these columns. The objective's and the rows' must keep their places."""
+        names = ("lower", "upper", "integer", "cost", "typical", "unit", "start")
+        return replace(self, **{name: getattr(self, name)[columns] for name in names})
+
     def with_rows(self, *rows: Rows) -> Program:
         return replace(self, rows=Rows.stack([self.rows, *rows]))
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.model import Compiled, Survey, compile_model
+from ..compiler.model import Compiled, compile_model
+from ..compiler.survey import Survey
 from ..errors import ChanceError, OptionError
 from ..solving.engine import Outcome, execute
 from ..solving.gate import report_of
@@ -145,10 +146,11 @@ class _Study:
     def at_probability(self, varied: list[int], probability: float) -> Compiled:
         compiled, problem = self.compiled, self.compiled.problem
         declared, chances = list(compiled.declared), list(problem.chances)
+        typical = (problem.program if problem.stage is None else problem.stage.both).typical
         for c in varied:
             target = declared[c].target._replace(probability=probability, max_violations=None)
             declared[c] = replace(declared[c], target=target)
-            chances[c] = declared[c].chance(problem.program.typical, self.options.tolerance)
+            chances[c] = declared[c].chance(typical, self.options.tolerance)
         return replace(compiled, declared=declared, problem=problem.with_chances(chances))
 
     def line(

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..compiler.model import Compiled, Survey, compile_model, sources_of_last_solve
+from ..compiler.evaluation import sources_of_last_solve
+from ..compiler.model import Compiled, compile_model
 from ..compiler.sources import Sources
+from ..compiler.survey import Survey
 from ..data.distributions import Distribution
 from ..errors import DataError, ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
 from ..modeling.random_param import RandomParam
+from ..solving.engine import recourse_at
 from ..solving.options import Options
-from ..solving.recount import count_failures
+from ..solving.recount import count_all
 from ..solving.report import ByConstraint, percent
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
@@ -67,6 +70,7 @@ def validate(
     interval: str = "clopper-pearson",
     seed: int | None = None,
     tolerance: float | None = None,
+    solver: str | None = None,
 ) -> Validation:
     """How often each chance constraint fails at the variables' current values.
 
@@ -75,8 +79,11 @@ def validate(
         scenarios: How many to draw from distributions. They are never those of a solve.
         confidence: Of each limit on the true risk.
         interval: "clopper-pearson", which is exact, or "wilson".
+        solver: For recourse that is not linear.
     """
-    options = Options.of({"scenarios": scenarios, "seed": seed, "tolerance": tolerance})
+    options = Options.of(
+        {"scenarios": scenarios, "seed": seed, "tolerance": tolerance, "solver": solver}
+    )
     if interval not in _INTERVALS:
         raise OptionError(f"interval is {interval!r}, but must be one of {list(_INTERVALS)}.")
     if not (isinstance(confidence, float) and 0 < confidence < 1):
@@ -95,9 +102,11 @@ def risks_at(
     interval: str = "clopper-pearson",
 ) -> list[Risk]:
     risks = []
-    for item, chance in zip(compiled.declared, compiled.problem.chances, strict=True):
-        counted = count_failures(item, chance, x, options.tolerance)
-        failures, count = len(counted._violated), chance.count
+    problem = compiled.problem
+    recourse = None if problem.stage is None else recourse_at(problem, options, x)
+    counts = count_all(compiled, problem, x, recourse, options.tolerance)
+    for item, counted in zip(compiled.declared, counts, strict=True):
+        failures, count = len(counted._violated), counted.scenarios
         lower, upper = _INTERVALS[interval](failures, count, confidence)
         if not item.params:
             lower = upper = float(failures)
@@ -110,7 +119,7 @@ def risks_at(
 
 
 def has_fresh_scenarios(survey: Survey) -> bool:
-    return all(isinstance(p._source, Distribution) for params in survey.meetings for p in params)
+    return all(isinstance(p._source, Distribution) for params in survey.together for p in params)
 
 
 def on_fresh_scenarios(
@@ -126,7 +135,7 @@ def on_fresh_scenarios(
             raise OptionError(f"samples: '{key}' is not a RandomParam of this model.")
         is_law = hasattr(data, "rvs") or callable(data)
         replacements[id(param)] = param._law(data) if is_law else param._read(data)
-    for params in survey.meetings:
+    for params in survey.together:
         for param in params:
             if id(param) not in replacements and not isinstance(param._source, Distribution):
                 raise DataError(
@@ -135,20 +144,21 @@ def on_fresh_scenarios(
                     f"Pass samples={{model.{param.name}: fresh}}."
                 )
     sampling = replace(options.sampling, stream=1, replacements=replacements)
-    fresh = Sources(survey.meetings, [], sampling, _DEFAULT_DRAWS)
+    fresh = Sources(survey.together, [], sampling, _DEFAULT_DRAWS)
     averaged = [param for params in survey.averages for param in params]
-    own = sources_of_last_solve(survey.meetings, survey.averages, averaged)
+    own = sources_of_last_solve(survey.together, survey.averages, averaged)
     return compile_model(survey, fresh, options.tolerance, sources_of_means=own)
 
 
 def current_values(compiled: Compiled) -> Array:
     """The variables' values, which those in chance constraints must have."""
-    x = compiled.problem.program.start
-    for item in compiled.declared:
-        for column in item.terms.variables():
-            if np.isnan(x[column]):
+    x, stage = compiled.problem.program.start, compiled.problem.stage
+    rows = [(item.subject, item.terms) for item in compiled.declared]
+    for subject, terms in rows + ([] if stage is None else [("the recourse", stage.always.terms)]):
+        for column in terms.variables():
+            if column < len(compiled.variables) and np.isnan(x[column]):
                 raise ModelError(
-                    f"Var '{compiled.variables[column].name}' in {item.subject} has no value. "
+                    f"Var '{compiled.variables[column].name}' in {subject} has no value. "
                     "Solve the model first."
                 )
     return np.nan_to_num(x)

@@ -13,6 +13,7 @@ from ..algebra.formula import ONE, Node, scaled
 from ..algebra.program import LARGEST_COEFFICIENT, OrderedSet, Program, Rows, require_usable
 from ..algebra.units import estimate_units
 from ..errors import ChanceError, ModelError
+from ..modeling.recourse_var import RecourseVarData
 from .forms import Form
 from .reader import Reader
 
@@ -114,11 +115,12 @@ def build_program(
 
 def _describe(variable: Any) -> tuple[float, float, bool, float]:
     """Bounds, integrality and initial value."""
+    is_fixed = not isinstance(variable, RecourseVarData) and variable.fixed
     try:
-        low, high = (variable.value,) * 2 if variable.fixed else variable.bounds
+        low, high = (variable.value,) * 2 if is_fixed else variable.bounds
     except ChanceError:
         raise ModelError(
-            f"Var '{variable.name}' has a random bound. State it in a ChanceConstraint instead."
+            f"Var '{variable.name}' has a random bound. State it in a constraint instead."
         ) from None
     is_integer = not variable.is_continuous()
     if is_integer and not variable.is_integer():

@@ -11,6 +11,7 @@ from ..algebra.formula import FUNCTIONS, ONE
 from ..errors import ChanceError, ModelError
 from ..modeling.expectation import ExpectationExpression
 from ..modeling.random_param import RandomParamData
+from ..modeling.recourse_var import RecourseVarData
 from .forms import FeatureList, Form
 
 # Yields each subexpression, is sent its form, and returns the form of the whole.
@@ -48,11 +49,28 @@ def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list
     return list(found.values())[::-1]
 
 
+def means_in(expr: Any) -> list[Any]:
+    """The outermost Expectations in an expression."""
+    stack, seen, found = [expr], set(), []
+    while stack:
+        node = stack.pop()
+        if node.__class__ is ExpectationExpression:
+            found.append(node)
+        elif (
+            node.__class__ not in native_types
+            and node.is_expression_type()
+            and id(node) not in seen
+        ):
+            seen.add(id(node))
+            stack.extend(node.args)
+    return found
+
+
 class Reader:
     """Numbers the free variables and the features as it meets them."""
 
     def __init__(self, features: FeatureList, mean_of: Callable[[Form, Any], Form]) -> None:
-        self.features, self._mean_of = features, mean_of
+        self.features, self.mean_of = features, mean_of
         self.variables: list[Any] = []
         # Each leaf as (feature, variable, coefficient), and each named expression's form, by id.
         self._leaves: dict[int, tuple[int, int, float]] = {}
@@ -105,7 +123,7 @@ class Reader:
             return known
         if isinstance(node, RandomParamData):
             term = (self.features.of_member(node), ONE, 1.0)
-        elif node.is_variable_type() and not node.fixed:
+        elif isinstance(node, RecourseVarData) or (node.is_variable_type() and not node.fixed):
             return ONE, self.column(node), 1.0
         else:
             term = (ONE, ONE, self._number(node))
@@ -169,7 +187,7 @@ class Reader:
             return algebra.power(*operands)
         if isinstance(node, ExpectationExpression):
             self._means_taken += 1
-            return self._mean_of(operands[0], self._subject)
+            return self.mean_of(operands[0], self._subject)
         if isinstance(node, pe.UnaryFunctionExpression) and node.getname() in {*FUNCTIONS, "log10"}:
             return algebra.apply(node.getname(), operands)
         if isinstance(node, MaxExpression | MinExpression):

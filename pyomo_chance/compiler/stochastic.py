@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import EqualityExpression
 
 from ..algebra.arrays import Array
 from ..algebra.formula import ONE, Node, renumbered
@@ -14,6 +16,7 @@ from ..algebra.program import Rows, require_usable
 from ..data.distributions import Distribution
 from ..errors import ModelError
 from ..modeling.chance_constraint import Target
+from ..modeling.recourse_var import first_recourse_in
 from ..scenarios.chance import Chance, measure, typical_rows
 from ..scenarios.features import Features
 from ..scenarios.pilot import Pilot
@@ -39,7 +42,7 @@ class Declared:
 
     @property
     def subject(self) -> str:
-        return str(self.component._subject)
+        return "The recourse" if self.component is None else str(self.component._subject)
 
     def typical_rows(self) -> Rows:
         rows = typical_rows(self.terms, self.pilot)
@@ -68,10 +71,20 @@ def read_chance(
     component: Any, params: list[Any], reader: Reader, sources: Sources, visible: Visible
 ) -> Declared:
     subject = component._subject
+    forms, origin = read_rows(component.rows, subject, reader)
+    used = set().union(*(form.features() for form in forms))
+    table = sources.table(subject, reader.features, used, params)
+    terms, pilot = terms_of(forms, table, subject), pilot_of(table, visible)
+    return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)
+
+
+def read_rows(rows: Sequence[Any], subject: Any, reader: Reader) -> tuple[list[Form], list[int]]:
+    """Forms that must be at most 0, and for each the number of the relation that it came from."""
     forms, origin = [], []
-    for number, row in enumerate(component.rows):
+    for number, row in enumerate(rows):
         sides = [None if side is None else reader.read(side, subject) for side in row.args]
-        for left, right in pairwise(sides):
+        is_equality = isinstance(row, EqualityExpression)
+        for left, right in pairwise(sides + sides[:is_equality]):
             if (
                 left is None
                 or right is None
@@ -81,28 +94,27 @@ def read_chance(
                 continue
             forms.append(Form.total([(1.0, left), (-1.0, right)]))
             origin.append(number)
-        if len(sides) == 3 and sides[0] is not None and sides[0] == sides[2]:
+        is_flat = len(sides) == 3 and sides[0] is not None and sides[0] == sides[2]
+        if is_flat and first_recourse_in([row]) is None:
             raise ModelError(
                 f"{subject}: '{row}' is an equality, which random terms almost never meet. "
                 "Widen the range."
             )
-    if not forms:
-        forms, origin = [Form.number(-1.0)], [0]
-    used = set().union(*(form.features() for form in forms))
-    table = sources.table(subject, reader.features, used, params)
+    return (forms, origin) if forms else ([Form.number(-1.0)], [0])
+
+
+def pilot_of(table: Table, visible: Visible) -> Pilot:
     seen = None if table.weights is not None else visible(table.features.count)
     features = table.features if seen is None else Features.of(table.features.take(seen))
-    pilot = features.pilot(table.weights)
-    terms = _terms(forms, table)
-    require_usable(subject, terms.coefficient * 0)
-    return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)
+    return features.pilot(table.weights)
 
 
-def _terms(forms: list[Form], table: Table) -> Terms:
+def terms_of(forms: list[Form], table: Table, subject: Any) -> Terms:
     keys = np.array(
         list(chain.from_iterable(chain.from_iterable(f.linear for f in forms))), int
     ).reshape(-1, 2)
     coefficient = np.array([value for form in forms for value in form.linear.values()], float)
+    require_usable(subject, coefficient * 0)
     row = np.repeat(np.arange(len(forms)), [len(form.linear) for form in forms])
     place = np.full(max(table.column, default=0) + 2, ONE)
     place[list(table.column)] = list(table.column.values())

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.domains import may_be_undefined, switched_into_domain
-from ..algebra.formula import ONE, Node, variables_of, with_variable_moved
+from ..algebra.formula import ONE, Node, variables_of, with_variables_moved
 from ..algebra.intervals import Box, interval
 from ..algebra.program import Program, Rows
 from ..algebra.tightening import implied_bounds
@@ -81,7 +81,9 @@ class ExactModel:
         blocks = [chance.rows(scenarios, rows).plus(switches, -limits[switched], switched)]
         for i, switch in zip(switched.tolist(), switches.tolist(), strict=True):
             if rows[i] in self._guarded:
-                curve = with_variable_moved(self._guarded[rows[i]], self._size, switch)
+                curve = with_variables_moved(
+                    self._guarded[rows[i]], np.append(np.arange(self._size), switch)
+                )
                 blocks[0].curves[i] = blocks[0].curves[i]._replace(args=(curve,))
         for row, tail in tails.items():
             blocks += self._staircase(

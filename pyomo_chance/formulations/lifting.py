@@ -60,7 +60,7 @@ class Lifted:
 def lifted(problem: Problem, splits_cones: bool) -> Lifted:
     """`splits_cones` is for solvers that approximate a norm by tangents."""
     size = problem.program.size
-    if not problem.has_curves or problem.nonconvex is not None:
+    if not problem.has_curves or problem.nonconvex is not None or problem.stage is not None:
         return Lifted(problem, size)
     program, root = _without_root(problem.program)
     lifter = _Lifter(program, splits_cones)

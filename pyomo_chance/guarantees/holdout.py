@@ -18,6 +18,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..methods.auto.default import quick_search
 from ..scenarios.chance import Chance
+from ..scenarios.problem import Problem
 from ..search.band_rows import smooth_band_point
 from ..search.elastic import elastic
 from ..search.state import GaveUp, Point, Reason, Search, Stop
@@ -112,15 +113,28 @@ def certify(
     seen = [
         test.chance if test.training is None else test.chance.on(test.training, 0) for test in tests
     ]
+    stage, trained = search.problem.stage, search.problem.with_chances(seen)
     can_mix = search.problem.unproved is None and not search.program.ordered_sets
+    if stage is not None:
+        can_mix &= not stage.both.integer[stage.first_size :].any()
+        if stage.count in training and stage.always.masses is None and np.ptp(stage.weights) == 0:
+            trained = replace(trained, stage=stage.on(training[stage.count]))
     previous: tuple[Point, list[Array]] | None = None
     search.message = "No candidate was found on the training scenarios."
-    for point in _candidates(search, tests, seen, method, len(confidences) == len(tests)):
+    for point in _candidates(search, tests, trained, method, len(confidences) == len(tests)):
         search.run.phase = "holdout"
         violated = [tail.scenarios for tail in search.violated(point.x)]
         integer = search.program.integer
         path: Iterator[tuple[Point, list[Array]]] = iter([(point, violated)])
-        if previous and can_mix and np.array_equal(previous[0].x[integer], point.x[integer]):
+        is_usable = (
+            previous and search.meets_program(previous[0].x) and search.meets_program(point.x)
+        )
+        if (
+            previous
+            and is_usable
+            and can_mix
+            and np.array_equal(previous[0].x[integer], point.x[integer])
+        ):
             path = _between(search, previous, (point, violated))
         for candidate, failing in path:
             verdicts = [
@@ -141,19 +155,18 @@ def _between(
 ) -> Iterator[tuple[Point, list[Array]]]:
     """Points along the segment. A convex row that holds at both ends holds all the way."""
     doubtful = [np.union1d(one, two) for one, two in zip(start[1], end[1], strict=True)]
-    parts = [chance.on(s, 0) for chance, s in zip(search.chances, doubtful, strict=True)]
+    failing_at = search.failing_among(doubtful)
     for share in np.arange(1, _STEPS_BETWEEN) / _STEPS_BETWEEN:
         search.run.check_clock()
         x = start[0].x + share * (end[0].x - start[0].x)
-        failing = [s[part.above(x).scenarios] for part, s in zip(parts, doubtful, strict=True)]
-        yield Point(x, search.program.objective(x)), failing
+        yield search.point_at(x), failing_at(x)
     yield end
 
 
 def _candidates(
     search: Search,
     tests: list[_Test],
-    seen: list[Chance],
+    trained: Problem,
     method: Callable[[Search], None] | None,
     all_tested: bool,
 ) -> Iterator[Point]:
@@ -164,8 +177,11 @@ def _candidates(
     out_of_reach: Search | None = None
     for level, margin in steps:
         search.run.phase = "candidates"
-        chances = [_at_level(c, test, level, margin) for c, test in zip(seen, tests, strict=True)]
-        part = search.on(search.problem.with_chances(chances))
+        chances = [
+            _at_level(c, test, level, margin)
+            for c, test in zip(trained.chances, tests, strict=True)
+        ]
+        part = search.on(trained.with_chances(chances))
         try:
             points = [_solve(part, method, smooth=all_tested, insist=level >= _INSISTENT_FROM)]
         except Stop as stop:
@@ -175,12 +191,14 @@ def _candidates(
             continue
         if points[0] is None:
             out_of_reach = part
-        elif best is None and out_of_reach is not None and level > _SAFE_ENOUGH:
+        elif (
+            best is None and out_of_reach is not None and level > _SAFE_ENOUGH and not trained.stage
+        ):
             points.insert(0, _safest(out_of_reach, smooth=all_tested))
         for point in points:
             if point is not None and search.is_better(point, best):
                 best = point
-                yield point
+                yield Point(point.x, point.objective, point.duals)
 
 
 def _safest(part: Search, smooth: bool) -> Point | None:

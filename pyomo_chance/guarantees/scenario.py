@@ -22,6 +22,8 @@ _TILTS = (1e-7, 1e-10, 0.0)
 def obstacle(problem: Problem, sampled_mean: str | None) -> str | None:
     """Why the bound does not hold for this problem, if it does not."""
     program = problem.program
+    if problem.stage is not None:
+        return "it takes no recourse"
     if program.is_discrete:
         return "it holds for convex models only, and this one has integer variables"
     if problem.unproved is not None:

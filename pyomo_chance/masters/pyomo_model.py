@@ -65,6 +65,13 @@ def bodies(rows: Rows, variables: Sequence[Any]) -> list[Any]:
     return result
 
 
+def objective_of(program: Program, variables: Sequence[Any]) -> Any:
+    objective = linear(variables, np.arange(program.size), program.cost) + program.offset
+    if program.quadratic is not None:
+        objective += expression(Node("quadratic", data=program.quadratic), variables)
+    return objective if program.curve is None else objective + expression(program.curve, variables)
+
+
 def finite(limit: float) -> float | None:
     return float(limit) if np.isfinite(limit) else None
 
@@ -87,12 +94,7 @@ class MirrorModel:
 
         # Zero costs keep every variable in a persistent solver after its last row is gone.
         columns = np.arange(program.size)
-        objective = linear(self.variables, columns, program.cost) + program.offset
-        if program.quadratic is not None:
-            objective += expression(Node("quadratic", data=program.quadratic), self.variables)
-        if program.curve is not None:
-            objective += expression(program.curve, self.variables)
-        model.objective = pyo.Objective(expr=objective)
+        model.objective = pyo.Objective(expr=objective_of(program, self.variables))
         model.nothing = pyo.Objective(expr=linear(self.variables, columns, program.cost * 0))
         model.nothing.deactivate()
         for number, ordered in enumerate(program.ordered_sets):

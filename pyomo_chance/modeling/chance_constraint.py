@@ -18,6 +18,7 @@ from pyomo.core.expr.numvalue import NumericValue, value
 
 from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver, warn
+from .recourse_var import first_recourse_in
 
 
 class Target(NamedTuple):
@@ -83,6 +84,10 @@ class ChanceConstraintData(ConstraintData):
     def _inequality(self, item: Any) -> Any:
         if isinstance(item, tuple) and len(item) == 3:
             item = RangedExpression(item, (False, False))
+        if isinstance(item, tuple) and len(item) == 2 and first_recourse_in(item) is not None:
+            item = EqualityExpression(item)
+        if isinstance(item, EqualityExpression) and first_recourse_in([item]) is not None:
+            return item
         if isinstance(item, EqualityExpression | tuple):
             raise ModelError(
                 f"{self._subject}: '{item}' is an equality, which random terms almost never meet. "

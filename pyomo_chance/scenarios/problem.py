@@ -12,6 +12,7 @@ from ..algebra.formula import Node, evaluate
 from ..algebra.program import Program
 from .chance import Chance
 from .ranking import Tail
+from .second_stage import SecondStage
 from .shared_pass import SharedPass
 
 T = TypeVar("T")
@@ -32,13 +33,17 @@ class Problem:
     unproved: str | None = None
     # Columns that stand for a convex formula of earlier ones, and may not be below it.
     epigraphs: tuple[tuple[int, Node], ...] = ()
+    # With one, only `recourse/` can search the problem or evaluate the constraints that it names.
+    stage: SecondStage | None = None
 
     @property
     def has_curves(self) -> bool:
         """Whether anything is nonlinear, apart from a quadratic objective."""
         program = self.program
-        in_rows = program.rows.curves or any(chance.terms.curves for chance in self.chances)
-        return bool(in_rows or program.curve is not None)
+        rows = [chance.terms for chance in self.chances]
+        if (stage := self.stage) is not None:
+            rows += [stage.always.terms, *([stage.cost] if stage.cost else [])]
+        return program.curve is not None or bool(program.rows.curves) or any(t.curves for t in rows)
 
     @property
     def most_scenarios(self) -> int:
@@ -92,4 +97,7 @@ class Problem:
         program = self.program
         chances = (chance.eased(chance_rows * program.tolerance) for chance in self.chances)
         rows = program.rows.eased(ordinary_rows * program.tolerance)
-        return replace(self, program=program.with_only(rows), chances=tuple(chances))
+        stage = self.stage
+        if stage is not None:
+            stage = replace(stage, always=stage.always.eased(ordinary_rows * program.tolerance))
+        return replace(self, program=program.with_only(rows), chances=tuple(chances), stage=stage)

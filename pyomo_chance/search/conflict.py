@@ -16,7 +16,7 @@ _NOISE = 1e-7
 def find_conflict(search: Search) -> Conflict | None:
     """Near the closest point; without one, among the ordinary rows alone."""
     if search.closest is None:
-        return _among_ordinary_rows(search)
+        return conflict_among_rows(search)
     found: list[Conflict] = []
 
     def read_prices(part: Search, start: Array) -> Point | None:
@@ -30,7 +30,7 @@ def find_conflict(search: Search) -> Conflict | None:
     return found[-1] if found else None
 
 
-def _among_ordinary_rows(search: Search) -> Conflict | None:
+def conflict_among_rows(search: Search) -> Conflict | None:
     program = with_violations_priced(search.program.relaxed())
     pool = Pool(search.on(search.problem.with_program(program).with_chances(())))
     if pool.solve() is None:

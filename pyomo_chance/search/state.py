@@ -21,6 +21,8 @@ from ..scenarios.ranking import Tail
 
 # A gain below this share of the objective is the solver's noise.
 _LEAST_GAIN = 1e-9
+# A solve that stops with so few seconds left has stopped for the clock.
+_LAST_MOMENT = 0.05
 # A master is only a guess at the problem, so proving its optimum is wasted. These limits let
 # small ones finish, and stop large ones soon after the root's heuristics.
 _LOOSE_NODES, _LOOSE_GAP = 200, 1e-5
@@ -97,6 +99,8 @@ class Point:
     objective: float
     # Of the model's own rows, where they were asked for and exist.
     duals: Array | None = None
+    # The recourse, one line a scenario, once it has been worked out.
+    recourse: Array | None = None
 
 
 class Conflict(NamedTuple):
@@ -146,6 +150,7 @@ class Run:
 
     phase: str = ""
     solves: int = 0
+    scenario_solves: int = 0
     # Effort in units of very roughly a millisecond, computed from sizes and iteration counts.
     work: float = 0.0
     work_limit: float = np.inf
@@ -202,6 +207,8 @@ class Search:
         self.conflict: Conflict | None = None
         # Where there is an answer: why it is not proved optimal, if that is a surprise.
         self.caveat = ""
+        # How it was solved, where the user should know whatever the outcome.
+        self.remark = ""
         if not self.program.has_objective:
             self.raise_bound(self.program.offset)
 
@@ -239,9 +246,12 @@ class Search:
         return gain > objective_noise(self.program, point.x) / 100
 
     def solve(
-        self, master: Master, program: Program, limits: Limits | None = None
+        self, master: Master, program: Program, limits: Limits | None = None, offers: bool = True
     ) -> tuple[Solution, Point | None]:
-        """Solve a master of `program`, which is this problem's with more columns or rows."""
+        """Solve a master of `program`, which is this problem's with more columns or rows.
+
+        At the time limit or an interrupt it `offers` what it has and stops, or else just returns.
+        """
         run, limits = self.run, limits or Limits()
         run.check_clock()
         if run.work_left <= 0:
@@ -262,9 +272,8 @@ class Search:
         run.hardest_integer_solve = max(run.hardest_integer_solve, work * program.is_discrete)
         run.on_progress(run)
         point = None if solution.x is None else self._point(master, program, solution.x)
-        if solution.status is Status.INTERRUPTED or (
-            solution.status is Status.LIMIT and run.seconds_left <= 0.05
-        ):
+        is_late = solution.status is Status.LIMIT and run.seconds_left <= _LAST_MOMENT
+        if offers and (solution.status is Status.INTERRUPTED or is_late):
             self.offer_all(solution, point)
             if solution.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
@@ -289,6 +298,11 @@ class Search:
     def violated(self, x: Array) -> list[Tail]:
         self.count_pass()
         return self.problem.violated(x)
+
+    def failing_among(self, doubtful: list[Array]) -> Callable[[Array], list[Array]]:
+        """The function from a point to the `doubtful` scenarios of each constraint that fail."""
+        parts = [(chance.on(s, 0), s) for chance, s in zip(self.chances, doubtful, strict=True)]
+        return lambda x: [s[part.above(x).scenarios] for part, s in parts]
 
     def violations(self, x: Array) -> list[float]:
         """The mass of the violated scenarios of each chance constraint."""

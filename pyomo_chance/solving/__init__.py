@@ -1,7 +1,7 @@
 """One solve, from its options through the gate to its report.
 
 Private. May import: algebra, data, scenarios, formulations, compiler, masters, search, methods,
-guarantees, Pyomo.
+recourse, guarantees, Pyomo.
 """
 
 __all__: list[str] = []

@@ -8,14 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..errors import SolverError
 from ..formulations.lifting import lifted
 from ..guarantees import holdout, scenario
 from ..masters.backend import Backend
 from ..masters.highs import own_thread_pool
 from ..methods import METHODS
+from ..recourse.policy import decided, recourse_of
+from ..recourse.solve import method_for_recourse
+from ..recourse.two_stage import TwoStageSearch
+from ..scenarios.problem import Problem
 from ..search.relaxation import bound_with_integers, continuous_relaxation
 from ..search.state import Conflict, Point, Reason, Run, Search, Step, Stop, Unbounded
 from .monitor import Monitor
+from .options import Options
 from .task import Task
 
 # Shares of the tolerance by which chance rows and ordinary rows are eased, try by try. They stop
@@ -42,11 +48,25 @@ class Outcome:
     conflict: Conflict | None = None
 
 
+def recourse_at(problem: Problem, options: Options, x: Array) -> Array:
+    """Each scenario's recourse at these first-stage values."""
+    run = Run(_backend(problem, options), np.random.default_rng(options.seed), time.perf_counter())
+    try:
+        with own_thread_pool():
+            return decided(recourse_of(problem, run), x)
+    except Stop as stop:
+        raise SolverError(str(stop)) from None
+
+
+def _backend(problem: Problem, options: Options) -> Backend:
+    return Backend(options.solver, dict(options.solver_options or {}), problem)
+
+
 def execute(task: Task, started: float | None = None) -> Outcome:
     options, started = task.options, started or time.perf_counter()
     monitor = Monitor(options.method, task.sense, options.tee, options.progress)
     run = Run(
-        Backend(options.solver, dict(options.solver_options or {}), task.problem),
+        _backend(task.problem, options),
         np.random.default_rng(options.seed),
         started,
         deadline=np.inf if options.time_limit is None else started + options.time_limit,
@@ -81,24 +101,30 @@ def _attempt(run: Run, task: Task) -> Outcome:
     # A warm start has seen the held-out scenarios.
     if task.warm_start is not None and blind is None:
         run.warm_start = lift.point(task.warm_start)
-    search = Search(run, lift.problem)
+    search = (Search if lift.problem.stage is None else TwoStageSearch)(run, lift.problem)
     try:
         if blind is not None:
             _by_holdout(search, task)
         elif task.confidences:
             _by_scenario_bound(search, task)
         else:
-            METHODS[method](search)
+            (METHODS[method] if lift.problem.stage is None else method_for_recourse(method))(search)
     except Stop as early:
         stop = early
     except KeyboardInterrupt:
         stop = Stop(Reason.INTERRUPT, "The solve was interrupted.")
+    if isinstance(search, TwoStageSearch):
+        # Like the recount, this is not cut short by the clock.
+        deadline, run.deadline = run.deadline, np.inf
+        search.decide_best()
+        run.deadline = deadline
     status, message = _conclude(task, search, stop)
+    message = f"{message.strip()} {search.remark}".strip()
     best, size = search.best, lift.size
     return Outcome(
         status,
         message,
-        best and Point(best.x[:size], lift.objective(best.objective), best.duals),
+        best and replace(best, x=best.x[:size], objective=lift.objective(best.objective)),
         whole.objective(search.bound),
         None if search.closest is None else search.closest[:size],
         run.solves,
@@ -144,6 +170,16 @@ def _relaxation_bound(search: Search, task: Task) -> float:
 
 
 def _by_holdout(search: Search, task: Task) -> None:
+    if isinstance(search, TwoStageSearch):
+        # The test speaks of scenarios that can be served, so none may be given up to save cost.
+        candidate = method_for_recourse(task.options.method, may_save=False, is_quick=True)
+        holdout.certify(search, task.training, task.confidences, candidate)
+        if search.best is None and search.stranded:
+            search.message = (
+                f"The candidates leave {search.stranded} no recourse that meets the ordinary "
+                "constraints. Let those be met at a cost, or state them as a chance constraint."
+            )
+        return
     bound = _relaxation_bound(search, task)
     if bound == np.inf or not task.changed_rows:
         search.raise_bound(bound)
@@ -176,7 +212,10 @@ def _conclude(task: Task, search: Search, stop: Stop | None) -> tuple[str, str]:
         # Unbounded on the scenarios does not carry over to the true distribution.
         return "unbounded" if task.plan is None else "noSolution", str(stop)
     if search.is_infeasible and stop is None:
-        return "infeasible", "The model is infeasible."
+        return (
+            "infeasible",
+            f"The model is infeasible. {search.message if search.problem.stage else ''}",
+        )
     if search.best is not None and search.is_settled:
         return "optimal", ""
     if stop is not None:

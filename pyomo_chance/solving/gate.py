@@ -16,10 +16,10 @@ from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
 from ..formulations.gaussian import holds_if_normal
 from ..search.directions import improves_for_ever
-from ..search.state import Conflict
+from ..search.state import Conflict, Point
 from .engine import Outcome
-from .recount import count_failures, statement_of
-from .report import ConstraintReport, Report
+from .recount import count_all, statement_of
+from .report import ConstraintReport, RecourseValues, Report
 from .task import Task
 
 # A bound may pass a feasible point by this share, since the point's rows may miss a little.
@@ -40,7 +40,11 @@ class _Check:
 def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
     """The report has no objective unless the outcome's point is confirmed."""
     point = outcome.point
-    check = _check(compiled, task, outcome.closest if point is None else point.x)
+    if point is not None and point.recourse is not None and task.problem.stage is not None:
+        point = replace(point, x=task.problem.stage.priced(point.x, point.recourse))
+    check = _check(
+        compiled, task, *((outcome.closest,) if point is None else (point.x, point.recourse))
+    )
     if point is not None and check.fault is not None:
         message = f"The answer found was withdrawn, because {check.fault}."
         outcome = replace(outcome, point=None, status="noSolution", message=message)
@@ -56,16 +60,22 @@ def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
     return _report(compiled, task, outcome, check.counts)
 
 
-def _check(compiled: Compiled, task: Task, x: Array | None) -> _Check:
-    tolerance, chances = task.options.tolerance, task.problem.chances
-    pairs = zip(compiled.declared, chances, strict=True)
-    counts = [count_failures(item, chance, x, tolerance) for item, chance in pairs]
+def _check(
+    compiled: Compiled, task: Task, x: Array | None, recourse: Array | None = None
+) -> _Check:
+    tolerance, chances, stage = task.options.tolerance, task.problem.chances, task.problem.stage
+    x = None if stage is not None and recourse is None else x
+    counts = count_all(compiled, task.problem, x, recourse, tolerance)
     if x is None:
         return _Check(counts, "there is no point")
     # Under the holdout guarantee, an Expectation in a row is that of the training scenarios.
     program = (task.blind or task.problem).program
+    if recourse is not None and (fault := _fault_of_recourse(compiled, task, x, recourse)):
+        return _Check(counts, fault)
     for column in broken_variables(program, x)[:1]:
-        return _Check(counts, f"Var '{compiled.variables[column].name}' is outside its domain")
+        return _Check(
+            counts, f"Var '{compiled.reader.variables[column].name}' is outside its domain"
+        )
     for row in broken_rows(program, x, strict=False)[:1]:
         miss = program.rows.misses(x)[row]
         return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
@@ -79,6 +89,21 @@ def _check(compiled: Compiled, task: Task, x: Array | None) -> _Check:
         if not holds:
             return _Check(counts, f"it misses {chance.name} too often in the final recount")
     return _Check(counts, None)
+
+
+def _fault_of_recourse(compiled: Compiled, task: Task, x: Array, recourse: Array) -> str | None:
+    stage = task.problem.stage
+    assert stage is not None
+    both, later, counts = stage.both, slice(stage.first_size, None), stage.weights[:, None] > 0
+    is_inside = (recourse >= both.lower[later]) & (recourse <= both.upper[later])
+    is_inside &= ~both.integer[later] | (recourse == np.round(recourse))
+    for scenario, column in np.argwhere(~is_inside & counts)[:1]:
+        name = compiled.recourse[column].name
+        return f"'{name}' has no value in its domain in {stage.label(scenario)}"
+    misses = stage.misses(stage.always.terms, x, recourse)
+    for scenario, row in np.argwhere((misses > task.options.tolerance) & counts)[:1]:
+        return f"it misses {Subject(compiled.always[row])} in {stage.label(scenario)}"
+    return None
 
 
 def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
@@ -199,4 +224,19 @@ def _report(
         max(1 - sum(doubts), 0.0) if doubts else None,
         outcome.message,
         {report.name: report for report in reports},
+        _recourse_tables(compiled, point),
     )
+
+
+def _recourse_tables(compiled: Compiled, point: Point | None) -> dict[str, RecourseValues]:
+    stage, tables = compiled.problem.stage, {}
+    if stage is not None and point is not None and point.recourse is not None:
+        column = {id(member): i for i, member in enumerate(compiled.recourse)}
+        for owner in {
+            id(m.parent_component()): m.parent_component() for m in compiled.recourse
+        }.values():
+            columns = [column.get(id(member), -1) for member in owner.values()]
+            tables[owner.name] = RecourseValues(
+                list(owner.keys()), columns, point.recourse, stage.labels
+            )
+    return tables

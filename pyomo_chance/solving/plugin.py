@@ -24,7 +24,8 @@ from pyomo.opt import (
 )
 
 from .. import pyomo_private as private
-from ..compiler.model import Compiled, Survey, compile_model
+from ..compiler.model import Compiled, compile_model
+from ..compiler.survey import Survey
 from ..errors import OptionError, logger
 from ..search.state import Point
 from .engine import execute
@@ -172,7 +173,7 @@ def _results(model: Any, compiled: Compiled, point: Point | None, report: Report
         SolutionStatus.optimal if report.status == "optimal" else SolutionStatus.feasible
     )
     solution.gap = report.gap
-    for i, (variable, value) in enumerate(zip(compiled.variables, point.x.tolist(), strict=True)):
+    for i, (variable, value) in enumerate(zip(compiled.variables, point.x.tolist(), strict=False)):
         symbols.addSymbol(variable, f"x{i}")
         solution.variable[f"x{i}"] = {"Value": value}
     for i, (constraint, dual) in enumerate(_duals(compiled, point)):
@@ -190,10 +191,16 @@ def _load(
     model: Any, compiled: Compiled, point: Point, results: ChanceResults, suffix: Any
 ) -> None:
     StaleFlagManager.mark_all_as_stale()
-    for variable, value in zip(compiled.variables, point.x.tolist(), strict=True):
+    for variable, value in zip(compiled.variables, point.x.tolist(), strict=False):
         if not variable.fixed:
             variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
+    for member in compiled.recourse:
+        member.parent_component()._last_values.clear()
+    for member, values in zip(
+        compiled.recourse, () if point.recourse is None else point.recourse.T, strict=True
+    ):
+        member.parent_component()._last_values[member.index()] = values
     if suffix is not None:
         suffix.clear_all_values()
         suffix.update(_duals(compiled, point))

@@ -7,17 +7,32 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..compiler.model import Compiled
 from ..compiler.stochastic import Declared
 from ..scenarios.chance import Chance
+from ..scenarios.problem import Problem
 from .report import ConstraintReport, percent
 from .task import Task
 
 _ROWS_NAMED = 3
 
 
-def count_failures(
-    item: Declared, chance: Chance, x: Array | None, tolerance: float
+def count_all(
+    compiled: Compiled, problem: Problem, x: Array | None, recourse: Array | None, tolerance: float
+) -> list[ConstraintReport]:
+    counts, stage = [], problem.stage
+    for c, (item, chance) in enumerate(zip(compiled.declared, problem.chances, strict=True)):
+        misses = None
+        if stage is not None and c in stage.chances and x is not None and recourse is not None:
+            misses = stage.misses(chance.terms, x, recourse)
+        counts.append(_count_failures(item, chance, x, tolerance, misses))
+    return counts
+
+
+def _count_failures(
+    item: Declared, chance: Chance, x: Array | None, tolerance: float, misses: Array | None = None
 ) -> ConstraintReport:
+    """With recourse, `misses` has the rows' values, one line a scenario."""
     allowed = int(chance.budget)
     if chance.masses is not None:
         allowed = int(np.searchsorted(np.sort(chance.masses).cumsum(), chance.budget, side="right"))
@@ -25,7 +40,12 @@ def count_failures(
     report = ConstraintReport(item.component.name, chance.count, allowed, probability)
     if x is None:
         return report
-    violated, support, failures = chance.recount(x, tolerance)
+    if misses is None:
+        violated, support, failures = chance.recount(x, tolerance)
+    else:
+        worst_miss, failures = misses.max(axis=1), (misses > tolerance).sum(axis=0)
+        violated = np.flatnonzero(worst_miss > tolerance)
+        support = np.flatnonzero(np.abs(worst_miss) <= tolerance)
     weights, rows = item.table.weights, item.component.rows
     rate = len(violated) / chance.count if weights is None else float(weights[violated].sum())
     by_row = np.bincount(item.origin, failures, len(rows)).astype(int)

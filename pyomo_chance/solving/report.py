@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -80,6 +80,15 @@ class ConstraintReport:
     __repr__ = __str__
 
 
+class RecourseValues(NamedTuple):
+    """One `RecourseVar`: its indices, and each one's column in the values; -1 if unused."""
+
+    keys: list[Any]
+    columns: list[int]
+    values: Array
+    labels: Any
+
+
 class ByConstraint(Generic[T]):
     """Figures that are looked up by a chance constraint, or by its name."""
 
@@ -128,11 +137,54 @@ class Report(ByConstraint[ConstraintReport]):
     confidence: float | None
     message: str
     _constraints: dict[str, ConstraintReport]
+    # Reports of format version 1 lack it, and find this default.
+    _recourse: dict[str, RecourseValues] | None = None
 
     _COLUMNS = (
         *("scenarios", "allowed", "violations", "violation_rate", "probability"),
         *("risk_bound", "confidence", "guarantee"),
     )
+
+    def recourse(self, var: Any, scenarios: Any = None) -> Any:
+        """A `RecourseVar`'s values as a DataFrame: a line a scenario and a column an index.
+
+        `scenarios` are labels, by default all. A member that no active row uses is NaN.
+        """
+        import pandas as pd
+
+        owner = var.parent_component() if hasattr(var, "parent_component") else var
+        name, known = getattr(owner, "name", owner), self._recourse or {}
+        if not isinstance(name, str) or name not in known:
+            cause = (
+                "there is no answer"
+                if self.objective is None
+                else "no active row uses such a RecourseVar"
+            )
+            raise _NotReported(
+                f"'{name}' has no recourse values: {cause}. "
+                f"There are values for: {', '.join(known) or 'none'}."
+            )
+        keys, columns, values, labels = known[name]
+        if owner is not var:
+            keys, columns = [var.index()], [columns[keys.index(var.index())]]
+        index = pd.RangeIndex(len(values), name="scenario") if labels is None else pd.Index(labels)
+        lines: Any = slice(None)
+        if scenarios is not None:
+            is_one = not pd.api.types.is_list_like(scenarios) or (
+                isinstance(scenarios, tuple) and scenarios in index
+            )
+            try:
+                lines = (
+                    pd.Series(np.arange(len(index)), index)
+                    .loc[[scenarios] if is_one else list(scenarios)]
+                    .to_numpy()
+                )
+            except KeyError as missing:
+                raise _NotReported(
+                    f"scenarios= has a label that is not a scenario's: {missing}"
+                ) from None
+        table = np.where(np.array(columns) >= 0, values[lines][:, columns], np.nan)
+        return pd.DataFrame(table, index[lines], pd.Index([name] if keys == [None] else keys))
 
     def _summary(self) -> list[tuple[str, str]]:
         return [

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..compiler.model import Compiled, Survey, compile_model
+from ..compiler.model import Compiled, compile_model
+from ..compiler.survey import Survey
 from ..data.sample import Sample
 from ..errors import DataError, warn
 from ..guarantees import holdout, scenario
@@ -47,13 +48,17 @@ class Task:
 def prepare(
     survey: Survey, compiled: Compiled, options: Options, wants_duals: bool = False
 ) -> Task:
+    if options.method == "cvar":
+        compiled.require_one_stage('method="cvar"')
     problem = _problem_for(compiled, options)
     task = Task(
         problem,
         replace(options, big_m=None),
         compiled.sense,
         options.big_m and [options.big_m_of(item.component) for item in compiled.declared],
-        [variable.name for variable in compiled.variables] if options.method == "big-m" else [],
+        [v.name for v in compiled.reader.variables]
+        if options.method == "big-m" or compiled.recourse
+        else [],
         np.arange(len(compiled.constraints)) if wants_duals else None,
     )
     confidences = _confidences(compiled)

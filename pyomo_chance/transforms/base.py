@@ -15,9 +15,10 @@ from pyomo.core.base import Transformation
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from ..algebra.program import Program
-from ..compiler.model import Compiled, Survey, compile_model
+from ..compiler.model import Compiled, compile_model
+from ..compiler.survey import Survey
 from ..errors import ModelError, OptionError
-from ..masters.pyomo_model import bodies, expression, finite, relation
+from ..masters.pyomo_model import bodies, expression, finite, objective_of, relation
 from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
 from ..solving.options import Options
@@ -48,7 +49,10 @@ class ChanceTransformation(Transformation):
         survey = Survey(model, whole=False)
         sources = survey.sources(options.sampling)
         if targets is not None:
-            survey.keep_only(_chances_in(model, targets))
+            chosen = _chances_in(model, targets)
+            if not survey.with_recourse <= chosen:
+                raise OptionError("targets must include every chance constraint that has recourse.")
+            survey.keep_only(chosen)
         for chance in survey.chances:
             if chance.confidence is not None and "fit_normal" not in self.OPTIONS:
                 raise ModelError(
@@ -59,15 +63,25 @@ class ChanceTransformation(Transformation):
         program = self._extend(compiled, options)
 
         # Everything that can fail comes before the first change to the model.
-        means = _MeanReplacer(compiled)
-        replaced = [(owner, means.walk_expression(owner.expr)) for owner in survey.averaging]
-        if survey.chances:
-            block = _block(compiled, program)
+        means, has_cost = (
+            _MeanReplacer(compiled),
+            len(compiled.variables) < compiled.problem.program.size,
+        )
+        owners = [
+            owner for owner in survey.averaging if not (has_cost and owner is survey.objective)
+        ]
+        replaced = [(owner, means.walk_expression(owner.expr)) for owner in owners]
+        if survey.chances or survey.has_recourse:
+            block, variables = _block(compiled, program)
             model.add_component(unique_component_name(model, self.BLOCK_NAME), block)
+            if has_cost:
+                replaced.append(
+                    (survey.objective, compiled.sense * objective_of(program, variables))
+                )
         for owner, expr in replaced:
             owner.set_value(expr)
-        for chance in survey.chances:
-            chance.deactivate()
+        for component in (*survey.chances, *survey.in_every_scenario):
+            component.deactivate()
 
 
 class _MeanReplacer(ExpressionReplacementVisitor):
@@ -106,15 +120,15 @@ def _chances_in(model: Any, targets: Any) -> set[int]:
     return found
 
 
-def _block(compiled: Compiled, program: Program) -> Any:
-    """The columns and rows that `program` has beyond the compiled one."""
+def _block(compiled: Compiled, program: Program) -> tuple[Any, list[Any]]:
+    """The columns and rows that `program` has beyond the compiled one, and all its variables."""
     original, block = compiled.problem.program, pyo.Block(concrete=True)
-    added = np.arange(original.size, program.size)
+    variables = [*compiled.variables, *_recourse_copies(compiled, block)]
+    added = np.arange(len(variables), program.size)
     is_binary = program.integer[added]
     block.fails = pyo.Var(range(int(is_binary.sum())), domain=pyo.Binary)
     block.auxiliary = pyo.Var(range(int((~is_binary).sum())))
     binaries, reals = iter(block.fails.values()), iter(block.auxiliary.values())
-    variables = list(compiled.variables)
     for column, binary in zip(added, is_binary, strict=True):
         variables.append(next(binaries if binary else reals))
         variables[-1].bounds = finite(program.lower[column]), finite(program.upper[column])
@@ -130,4 +144,23 @@ def _block(compiled: Compiled, program: Program) -> Any:
             if block.component("zero") is None:
                 block.zero = pyo.Var(bounds=(0, 0))
             block.rows.add(block.zero <= float(rows.upper[i]))
-    return block
+    return block, variables
+
+
+def _recourse_copies(compiled: Compiled, block: Any) -> list[Any]:
+    """The mean cost and ``recourse[scenario's position, name]``, in the extensive form's order."""
+    stage = compiled.problem.stage
+    if stage is None:
+        return []
+    mean_cost = []
+    if stage.cost is not None:
+        block.mean_recourse_cost = pyo.Var()
+        mean_cost = [block.mean_recourse_cost]
+    members = {member.name: member for member in compiled.recourse}
+    block.recourse = pyo.Var(
+        np.flatnonzero(stage.weights).tolist(),
+        list(members),
+        domain=lambda block, scenario, name: members[name].domain,
+        bounds=lambda block, scenario, name: members[name].bounds,
+    )
+    return [*mean_cost, *block.recourse.values()]

@@ -5,6 +5,7 @@ from pyomo.core.base import TransformationFactory
 from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..formulations.bigm import ExactModel, require_exact_fit, warn_of_shortfalls
+from ..formulations.extensive import extensive_form, require_extensive_fit
 from ..formulations.splitting import split
 from ..solving.options import Options
 from .base import ChanceTransformation
@@ -17,9 +18,20 @@ class BigMTransformation(ChanceTransformation):
 
     def _extend(self, compiled: Compiled, options: Options) -> Program:
         problem = compiled.problem
-        require_exact_fit(problem.chances, options.size_limit)
-        model = ExactModel(problem.program, lambda i: compiled.variables[i].name)
-        for item, chance in zip(compiled.declared, problem.chances, strict=True):
-            model.add(split(chance), options.big_m_of(item.component))
+        limits = [options.big_m_of(item.component) for item in compiled.declared]
+
+        def name_of(column: int) -> str:
+            return str(compiled.reader.variables[column].name)
+
+        if problem.stage is not None:
+            require_extensive_fit(
+                problem, options.size_limit, '"chance.bigm" writes the extensive form'
+            )
+            model = extensive_form(problem, name_of, limits).model
+        else:
+            require_exact_fit(problem.chances, options.size_limit)
+            model = ExactModel(problem.program, name_of)
+            for chance, limit in zip(problem.chances, limits, strict=True):
+                model.add(split(chance), limit)
         warn_of_shortfalls(model)
         return model.program

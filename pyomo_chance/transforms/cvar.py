@@ -19,6 +19,7 @@ class CvarTransformation(ChanceTransformation):
     OPTIONS = ("size_limit",)
 
     def _extend(self, compiled: Compiled, options: Options) -> Program:
+        compiled.require_one_stage('"chance.cvar"')
         problem = compiled.problem
         require_fit('"chance.cvar"', problem.chances, options.size_limit, instead="cvar")
         return reduce(with_cvar, map(split, problem.chances), problem.program)

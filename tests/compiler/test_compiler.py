@@ -10,8 +10,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_chance import ChanceConstraint, Expectation, RandomParam
 from pyomo_chance.algebra.formula import linearize
-from pyomo_chance.compiler.model import Survey, compile_model
+from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
+from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.masters.pyomo_model import bodies
 
 from ..models import report, stock

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pyomo_chance import ChanceError, Expectation
-from pyomo_chance.compiler.model import Survey, compile_model
+from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
+from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.examples import portfolio
 from pyomo_chance.scenarios.float32_filter import Float32Filter
 from pyomo_chance.scenarios.ranking import Tail

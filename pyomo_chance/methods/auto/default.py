@@ -73,6 +73,15 @@ def quick_search(search: Search) -> None:
     _search(search, _quick_moves, _QUICK_EFFORT, uses_time=False)
 
 
+def quickest_search(search: Search) -> None:
+    """The same without any large master, for a problem that is solved again and again."""
+
+    def moves() -> list[Move]:
+        return [*_starts(), Reallocation(), Swaps(), Recovery()]
+
+    _search(search, moves, _QUICK_EFFORT, uses_time=False)
+
+
 def _search_eased(search: Search) -> None:
     _search(search, lambda: [DiscardAtOnce(), Reallocation()], effort=1.0, uses_time=False)
 

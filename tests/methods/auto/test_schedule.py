@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from benchmarks import planning
 from pyomo_chance import ChanceConstraint, RandomParam
-from pyomo_chance.compiler.model import Survey, compile_model
+from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
+from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.masters.base import Solution, Status
 from pyomo_chance.masters.highs import HighsMaster
 

@@ -1,0 +1,144 @@
+"""Reading the second stage: recourse variables, their rows and their cost, on one table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.base import Var
+
+from ..algebra.formula import ONE, variables_of
+from ..algebra.program import Program
+from ..algebra.units import unit_for
+from ..errors import ModelError
+from ..modeling.chance_constraint import Target
+from ..modeling.recourse_var import RecourseVarData, variables_in
+from ..scenarios.second_stage import SecondStage
+from .deterministic import Subject
+from .forms import Form
+from .means import Visible
+from .reader import Reader
+from .sources import Sources
+from .stochastic import Declared, pilot_of, read_rows, terms_of
+from .survey import Survey
+
+_SUBJECT = "The recourse"
+
+
+class StageReader:
+    """Numbers the columns: the first stage's, one for the mean recourse cost, then the recourse's.
+
+    Its `mean_of` keeps recourse out of the averaging. It puts a stand-in column in its place, which
+    `without_recourse` then takes out of the objective.
+    """
+
+    def __init__(
+        self, survey: Survey, reader: Reader, average: Callable[[Form, Any], Form]
+    ) -> None:
+        self._survey, self._reader, self._average = survey, reader, average
+        objective = [] if survey.objective is None else [survey.objective.expr]
+        rows = [c.expr for c in (*survey.constraints, *survey.in_every_scenario)]
+        rows += [row for chance in survey.chances for row in chance.rows]
+        found = list(variables_in(objective + rows))
+        for variable in found:
+            if not isinstance(variable, RecourseVarData) and not variable.fixed:
+                reader.column(variable)
+        self.variable_count = len(reader.variables)
+        self._has_cost = any(isinstance(v, RecourseVarData) for v in variables_in(objective))
+        if self._has_cost:
+            stand_in = Var(name="the mean recourse cost")
+            stand_in.construct()
+            reader.column(stand_in)
+        self._first_size = len(reader.variables)
+        for variable in found:
+            if isinstance(variable, RecourseVarData):
+                reader.column(variable)
+        self._size = len(reader.variables)
+        self._costs: list[Form] = []
+        self._cost = Form()
+
+    @property
+    def variables(self) -> list[Any]:
+        """Those of the recourse."""
+        return self._reader.variables[self._first_size :]
+
+    def mean_of(self, form: Form, subject: Any) -> Form:
+        first, later = Form(), Form()
+        for key, value in form.linear.items():
+            (later if key[1] >= self._first_size else first).linear[key] = value
+        for triple, value in form.products.items():
+            (later if max(triple[1:]) >= self._first_size else first).products[triple] = value
+        for part in form.curves:
+            is_later = max(variables_of(part[1]), default=ONE) >= self._first_size
+            (later if is_later else first).curves.append(part)
+        mean = self._average(first, subject)
+        if later != Form():
+            self._require_linear(later)
+            mean.add(Form({(ONE, self._size + len(self._costs)): 1.0}))
+            self._costs.append(later)
+        return mean
+
+    def without_recourse(self, objective: Form) -> Form:
+        first = replace(objective, linear={})
+        self._require_linear(first)
+        for key, value in objective.linear.items():
+            if key[1] >= self._size:
+                self._cost.add(self._costs[key[1] - self._size], value)
+            else:
+                first.linear[key] = value
+        if self._has_cost:
+            first.linear[ONE, self._first_size - 1] = 1.0
+        return first
+
+    def _require_linear(self, form: Form) -> None:
+        if max(variables_of(form.node()), default=ONE) >= self._size:
+            raise ModelError(
+                f"{Subject(self._survey.objective)} has an Expectation of recourse inside a "
+                "nonlinear term or another Expectation, which ties the scenarios together. "
+                "Add it to the objective, times a number."
+            )
+
+    def read(self, sources: Sources, visible: Visible) -> dict[int, Declared]:
+        """The chance constraints that mention recourse, by their number among all."""
+        survey, reader, params = self._survey, self._reader, self._survey.seen_by_recourse
+        forms = {
+            c: read_rows(chance.rows, chance._subject, reader)
+            for c, chance in enumerate(survey.chances)
+            if id(chance) in survey.with_recourse
+        }
+        ordinary = [read_rows([c.expr], Subject(c), reader)[0] for c in survey.in_every_scenario]
+        always = [form for own in ordinary for form in own] or [Form.number(-1.0)]
+        everything = [self._cost, *always, *(form for own, _ in forms.values() for form in own)]
+        used = set().union(*(form.features() for form in everything))
+        table = sources.table(_SUBJECT, reader.features, used, params)
+        pilot = pilot_of(table, visible)
+
+        def declared(component: Any, target: Target, own: list[Form], origin: Any) -> Declared:
+            terms = terms_of(own, table, getattr(component, "_subject", _SUBJECT))
+            return Declared(component, target, params, terms, table, np.array(origin, int), pilot)
+
+        origin = np.repeat(np.arange(len(ordinary)), [len(own) for own in ordinary])
+        self.always = declared(None, Target(1.0, None, None), always, origin)
+        self.cost = declared(None, Target(1.0, None, None), [self._cost], [0])
+        chances = survey.chances
+        return {c: declared(chances[c], chances[c]._target(), *own) for c, own in forms.items()}
+
+    def stage(self, both: Program, chances: Sequence[int]) -> SecondStage:
+        table = self.always.table
+        count = table.features.count
+        if self._has_cost:
+            sizes = self.cost.typical_rows()
+            size = float(sizes.value @ both.typical[sizes.column]) or 1.0
+            both.typical[self._first_size - 1] = size
+            both.unit[self._first_size - 1] = unit_for(np.array(size))
+        return SecondStage(
+            both,
+            self._first_size,
+            self.always.chance(both.typical, both.tolerance),
+            tuple(chances),
+            self.cost.terms if self._has_cost else None,
+            np.full(count, 1 / count) if table.weights is None else table.weights,
+            table.labels,
+        )

@@ -1,0 +1,148 @@
+"""A first look at a model: its active components, and what is random or recourse in each."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
+from pyomo.core.base.component import ActiveComponent
+
+from ..errors import ModelError, OptionError
+from ..modeling.chance_constraint import ChanceConstraintData
+from ..modeling.recourse_var import RecourseVar, first_recourse_in
+from .deterministic import Subject
+from .reader import means_in, random_params
+from .sources import Sampling, Sources
+
+
+class Survey:
+    """A model's active components, and the random parameters in each."""
+
+    def __init__(self, model: Any, whole: bool = True) -> None:
+        """Unless `whole`, components that need a transformation of their own are passed over."""
+        _require_concrete(model)
+        if whole:
+            _require_solvable(model)
+        self.model = model
+        active = list(model.component_data_objects(Constraint, active=True))
+        self.chances = [c for c in active if isinstance(c, ChanceConstraintData)]
+        self.constraints = [c for c in active if not isinstance(c, ChanceConstraintData)]
+        self.ordered_sets = list(model.component_data_objects(SOSConstraint, active=True))
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            names = ", ".join(f"'{objective.name}'" for objective in objectives)
+            raise ModelError(f"The objectives {names} are all active. Deactivate all but one.")
+        self.objective: Any = objectives[0] if objectives else None
+
+        self.averages: list[list[Any]] = []
+        self.meetings = [random_params(chance.rows, self.averages) for chance in self.chances]
+        # The ordinary constraints and the chance constraints that mention recourse, and the random
+        # parameters that the recourse sees.
+        self.in_every_scenario: list[Any] = []
+        self.with_recourse: set[int] = set()
+        self.seen_by_recourse: list[Any] = []
+        self.has_recourse = RecourseVar in model.model().collect_ctypes() and self._find_recourse()
+        # The ordinary components that hold an Expectation.
+        self.averaging = []
+        for component in (*objectives, *self.constraints):
+            before = len(self.averages)
+            for param in random_params([component.expr], self.averages):
+                raise ModelError(
+                    f"{Subject(component)} uses RandomParam '{param.name}', which has no single "
+                    "value. Put it inside Expectation(...), or use a ChanceConstraint."
+                )
+            if len(self.averages) > before:
+                self.averaging.append(component)
+
+    def _find_recourse(self) -> bool:
+        later = [c for c in self.constraints if first_recourse_in([c.expr]) is not None]
+        chances = [c for c in self.chances if first_recourse_in(c.rows) is not None]
+        self.in_every_scenario, self.with_recourse = later, set(map(id, chances))
+        moved = set(map(id, later))
+        self.constraints = [c for c in self.constraints if id(c) not in moved]
+        rows = [(c, c.expr) for c in later] + [(c, row) for c in chances for row in c.rows]
+        for component, row in rows:
+            if (found := first_recourse_in(means_in(row))) is not None:
+                raise ModelError(
+                    f"{Subject(component)} has RecourseVar '{found.name}' inside an Expectation, "
+                    "which ties the scenarios together. Price it in the objective instead."
+                )
+        for ordered in self.ordered_sets:
+            if (found := first_recourse_in(ordered.get_variables())) is not None:
+                raise ModelError(
+                    f"{Subject(ordered)} has RecourseVar '{found.name}'. State it with binaries."
+                )
+        costs = []
+        if self.objective is not None:
+            if (found := first_recourse_in([self.objective.expr], into_means=False)) is not None:
+                raise ModelError(
+                    f"{Subject(self.objective)} uses RecourseVar '{found.name}', which has no "
+                    "single value. Put it inside Expectation(...)."
+                )
+            means = means_in(self.objective.expr)
+            costs = [mean.args[0] for mean in means if first_recourse_in([mean]) is not None]
+        self.seen_by_recourse = random_params([row for _, row in rows] + costs, self.averages)
+        for c, chance in enumerate(self.chances):
+            if id(chance) in self.with_recourse:
+                self.meetings[c] = self.seen_by_recourse
+        return bool(rows or costs)
+
+    @property
+    def together(self) -> list[list[Any]]:
+        """The groups of random parameters that must share their scenarios."""
+        return [*self.meetings, self.seen_by_recourse]
+
+    def sources(self, sampling: Sampling) -> Sources:
+        return Sources(self.together, self.averages, sampling, self._default_count())
+
+    def numbers_of(self, constraint: Any) -> list[int]:
+        """The places of a chance constraint, or of an indexed one's members."""
+        if isinstance(constraint, str):
+            constraint = self.model.find_component(constraint) or constraint
+        numbers = [
+            c
+            for c, chance in enumerate(self.chances)
+            if chance is constraint or chance.parent_component() is constraint
+        ]
+        if not numbers:
+            raise OptionError(f"'{constraint}' is not an active ChanceConstraint of this model.")
+        return numbers
+
+    def keep_only(self, ids: set[int]) -> None:
+        """Leave the other chance constraints out of the compilation."""
+        kept = [i for i, chance in enumerate(self.chances) if id(chance) in ids]
+        self.chances = [self.chances[i] for i in kept]
+        self.meetings = [self.meetings[i] for i in kept]
+
+    def _default_count(self) -> int:
+        """Enough scenarios that some hundreds fail, or thousands where a guarantee is wanted."""
+        count = 10_000
+        for chance in self.chances:
+            probability, violations, confidence = chance._target()
+            if probability is not None and probability < 1:
+                failures = 500 if confidence is None else 5_000
+                count = max(count, min(round(failures / (1 - probability)), 1_000_000))
+                if confidence is not None:
+                    least = -math.log1p(-confidence) / (1 - probability)
+                    count = max(count, math.ceil(4 * least))
+            count = max(count, 2 * (violations or 0))
+        return count
+
+
+def _require_concrete(model: Any) -> None:
+    if not hasattr(model, "component_data_objects"):
+        raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract. Call create_instance() first.")
+
+
+def _require_solvable(model: Any) -> None:
+    understood = (Block, Constraint, Objective, SOSConstraint, Suffix)
+    for ctype in model.collect_ctypes(active=True):
+        if issubclass(ctype, ActiveComponent) and ctype not in understood:
+            for component in model.component_data_objects(ctype, active=True):
+                raise ModelError(
+                    f"{Subject(component)} cannot be solved as it is. Transform it first, "
+                    'for example with TransformationFactory("gdp.bigm"), or deactivate it.'
+                )

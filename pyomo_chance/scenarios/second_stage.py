@@ -1,0 +1,107 @@
+"""What is decided after the scenario is seen, as plain data.
+
+Rows speak of the first stage's columns followed by the recourse's, and all stand on one table. With
+a recourse cost, the first stage's last column stands for its mean.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..algebra.formula import ONE, evaluate
+from ..algebra.program import Program
+from .chance import Chance
+from .terms import Terms
+
+_NUMBERS_AT_ONCE = 1 << 21
+# An equality between large terms holds no better than to this share of them.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SecondStage:
+    # The bounds, integrality and sizes of the columns of both stages, and the first stage's rows.
+    both: Program
+    first_size: int
+    # The ordinary constraints, which hold in every scenario that has weight.
+    always: Chance
+    # The numbers of the problem's chance constraints that mention recourse.
+    chances: tuple[int, ...]
+    # One row: what a scenario's recourse costs.
+    cost: Terms | None
+    # Each scenario's probability, and its label if it has one.
+    weights: Array
+    labels: Any = None
+
+    @property
+    def size(self) -> int:
+        return self.both.size - self.first_size
+
+    @property
+    def count(self) -> int:
+        return self.always.count
+
+    @cached_property
+    def features(self) -> Array:
+        table = self.always.features
+        return table.take(np.arange(table.count)) if table.array is None else table.array
+
+    def label(self, scenario: int) -> str:
+        label = scenario if self.labels is None else self.labels[scenario]
+        return f"scenario {label.item() if isinstance(label, np.generic) else label!r}"
+
+    def on(self, scenarios: Array) -> SecondStage:
+        weights = self.weights[scenarios] / self.weights[scenarios].sum()
+        labels = scenarios if self.labels is None else self.labels[scenarios]
+        return replace(self, always=self.always.on(scenarios, 0), weights=weights, labels=labels)
+
+    def values(
+        self, terms: Terms, x: Array, recourse: Array, scenarios: Any = slice(None)
+    ) -> Array:
+        """The rows, one line a scenario, at x and at that scenario's line of `recourse`."""
+        features, is_later = self.features[scenarios], terms.variable >= self.first_size
+        earlier = replace(terms, coefficient=terms.coefficient * ~is_later, curves={})
+        values = earlier.at(np.append(x, np.zeros(self.size)))(features)
+        row, feature = terms.row[is_later], terms.feature[is_later]
+        column, coefficient = (
+            terms.variable[is_later] - self.first_size,
+            terms.coefficient[is_later],
+        )
+        rows, first = np.unique(row, return_index=True)
+        step = max(_NUMBERS_AT_ONCE // max(len(row), 1), 1)
+        for start in range(0, len(features) if len(row) else 0, step):
+            part = slice(start, start + step)
+            products = recourse[part][:, column] * coefficient
+            products[:, feature != ONE] *= features[part][:, feature[feature != ONE]]
+            values[part, rows] += np.add.reduceat(products, first, axis=1)
+        for place, curve in terms.curves.items():
+            for s, line in enumerate(recourse):
+                values[s, place] += np.sum(evaluate(curve, np.append(x, line), features[s : s + 1]))
+        return values
+
+    def costs(self, x: Array, recourse: Array, scenarios: Any = slice(None)) -> Array:
+        if self.cost is None:
+            return np.where(np.isnan(recourse).any(axis=1), np.nan, 0.0)
+        return self.values(self.cost, x, recourse, scenarios)[:, 0]
+
+    def priced(self, x: Array, recourse: Array) -> Array:
+        """The first stage's values, with the mean cost of this recourse in its column."""
+        if self.cost is None:
+            return x
+        counts = self.weights > 0
+        return np.append(x[:-1], self.weights[counts] @ self.costs(x, recourse)[counts])
+
+    def misses(self, terms: Terms, x: Array, recourse: Array) -> Array:
+        """The values, less what rounding explains; infinite where there is no recourse."""
+        sizes = replace(terms, coefficient=np.abs(terms.coefficient), curves={})
+        largest = np.append(np.abs(x), np.nan_to_num(np.abs(recourse)).max(axis=0, initial=0.0))
+        rounding = _ROUNDING * sizes.at(largest)(np.abs(self.features).max(axis=0)[None])
+        values = self.values(terms, x, recourse) - rounding
+        return np.where(
+            np.isnan(values) | np.isnan(recourse.sum(axis=1, keepdims=True)), np.inf, values
+        )
