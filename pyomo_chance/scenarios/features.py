@@ -80,7 +80,8 @@ class Features:
         size = features.count * features.width
         small = size <= (_LARGEST_STORED_COPY if derived else _NUMBERS_IN_A_CACHE)
         if features.in_memory and features.array is None and small:
-            return cls.of(features.take(np.arange(features.count)), subject)
+            # Taking lines would first copy the columns that other constraints use.
+            return cls.of(features._checked(features._arrays, np.arange(features.count)), subject)
         return features
 
     def map(self, function: Callable[[Array, int], T], outputs: int = 1) -> list[T]:
@@ -106,6 +107,9 @@ class Features:
             blocks = self._take_from_dask(scenarios)
         else:
             blocks = [_take_rows(array, scenarios) for array in self._arrays]
+        return self._checked(blocks, scenarios)
+
+    def _checked(self, blocks: Sequence[Array], scenarios: Array) -> Array:
         features = self._recipe(blocks)
         if not np.isfinite(features.sum()):
             for sample, block in zip(self._samples, blocks, strict=False):

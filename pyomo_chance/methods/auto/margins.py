@@ -49,6 +49,9 @@ class Margins(Move):
         return site.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
 
     def turns_without_gain(self, site: Site) -> int:
+        if self._has_guide and not site.has_easy_masters and not site.has_time:
+            # A further hard solve gains less than the same work on neighbourhoods.
+            return 0
         return self.patience if site.effort >= 1 and site.has_easy_masters else 1
 
     def allowance(self, site: Site) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from ...algebra.accuracy import objective_size
 from ...algebra.arrays import Array
 from ...scenarios.problem import Problem
 from ...search.finish import finish, finish_continuous, in_focus
@@ -24,6 +25,8 @@ _EASY_WORK, _LEAST_EFFORT = 400.0, 0.3
 _USUAL_CONSTRAINTS = 30
 # With random right-hand sides, reallocation leaves this share of the gain to the other moves.
 _LEFT_BY_REALLOCATION = 0.25
+# Otherwise they close a small part of the gap to the bound, so below this gap they get less work.
+_WIDE_GAP = 0.01
 
 
 @dataclass(eq=False)
@@ -59,7 +62,13 @@ class Site:
         fewest = min((chance.budget for chance in self.search.chances), default=0)
         share = min(_FEW_FAILURES / max(fewest, 1), 1.0) ** 2
         share /= self.breadth
-        return share * (_LEFT_BY_REALLOCATION if self.has_fixed_coefficients else 1.0)
+        if self.has_fixed_coefficients:
+            return share * _LEFT_BY_REALLOCATION
+        if (best := self.whole.best) is None:
+            return share
+        wide = _WIDE_GAP * objective_size(self.whole.program, best.objective)
+        gap = best.objective - self.whole.bound
+        return share * gap / wide if 0 <= gap < wide else share
 
     @property
     def breadth(self) -> float:
