@@ -33,6 +33,8 @@ from .swapping import Swaps
 
 # The share of its work that each move gets in the quick search, and on the way to a guide.
 _QUICK_EFFORT, _GUIDING_EFFORT = 0.15, 0.5
+# A search that is repeated from its own answer makes so few kicks between two solves.
+_FEW_KICKS = 8
 # Saying how close an infeasible model comes gets this share of a recovery's work.
 _EXPLAINING_EFFORT, _EXPLAINING_WORK = 0.2, 5_000.0
 
@@ -77,7 +79,7 @@ def quickest_search(search: Search) -> None:
     """The same without any large master, for a problem that is solved again and again."""
 
     def moves() -> list[Move]:
-        return [*_starts(), Reallocation(), Swaps(), Recovery()]
+        return [*_starts(), Reallocation(_FEW_KICKS), Swaps(), Recovery()]
 
     _search(search, moves, _QUICK_EFFORT, uses_time=False)
 

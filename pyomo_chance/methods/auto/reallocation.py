@@ -41,6 +41,9 @@ _RELUCTANCES = (1.0, 3.0, 1e3)
 class Reallocation(Move):
     name, work = "reallocation", 1_000.0
 
+    def __init__(self, kicks: int = _KICKS) -> None:
+        self._kicks = kicks
+
     def applies(self, site: Site) -> bool:
         search = site.search
         can_move = search.best is not None and not search.program.integer.all()
@@ -57,14 +60,16 @@ class Reallocation(Move):
         # Prices say little of random slopes, so only fixed ones repay a long search at them.
         is_thorough = site.effort >= 1 and not site.is_discrete
         work = _WORK_OF_KICKS * (is_thorough and site.has_fixed_coefficients)
-        site.finish(site.search.best.x, partial(_reallocate, work=work), rounds=1)
+        site.finish(
+            site.search.best.x, partial(_reallocate, kicks=self._kicks, work=work), rounds=1
+        )
 
 
 def _has_a_choice(chance: Chance) -> bool:
     return chance.is_joint and not chance.keeps_all
 
 
-def _reallocate(pool: Pool, point: Point, work: float) -> None:
+def _reallocate(pool: Pool, point: Point, kicks: int, work: float) -> None:
     search = pool.search
     if any(chance.is_joint and chance.budget > _LARGE_BUDGET for chance in pool.chances):
         point = rebalance(pool, point)
@@ -81,7 +86,7 @@ def _reallocate(pool: Pool, point: Point, work: float) -> None:
         promised = 0.0
         for size in {boundary.size for boundary in boundaries.values()}:
             batch = _Batch([b for b in boundaries.values() if b.size == size], search.run.rng)
-            promised += batch.kick_repeatedly(work)
+            promised += batch.kick_repeatedly(kicks, work)
             search.run.work += batch.work
         if not search.is_better(Point(point.x, point.objective - promised), point):
             return
@@ -162,11 +167,11 @@ class _Batch:
         kept = self._lines + np.where(out, -np.inf, 0.0).astype(np.float32)[:, None]
         return np.maximum(kept.max(axis=2), self._floors)
 
-    def kick_repeatedly(self, work: float) -> float:
+    def kick_repeatedly(self, kicks: int, work: float) -> float:
         """Improves each boundary's discards, and returns what that saves at these prices."""
         before = self._levels.sum()
         each = _WORK_OF_A_KICK + 12 * self._lines.size / NUMBERS_IN_A_UNIT_OF_WORK
-        for _ in range(max(_KICKS, int(work / each))):
+        for _ in range(max(kicks, int(work / each))):
             self.work += each
             out, levels = self._taken_back(self._kicked())
             is_better = levels.sum(axis=1) < self._levels.sum(axis=1)
