@@ -136,7 +136,24 @@ def cvar() -> None:
     show("CVaR portfolio, N = 10^5", table)
 
 
-PARTS = {part.__name__: part for part in (million, ten_million, wide, compiling, cvar)}
+def reliability() -> None:
+    """The highest probability at which the return of probability 0.95 can be had."""
+    lines = {}
+    for seed in range(5):
+        m = portfolio.build(portfolio.sample(100_000, seed=seed))
+        m.floor.probability = 0.95
+        fixed, baseline = timed(solve, m)
+        gain = next(m.component_data_objects(pyo.Objective))
+        gain.deactivate()
+        m.as_much = pyo.Constraint(expr=gain.expr >= fixed.objective)
+        m.p = pyo.Var(bounds=(0, 1))
+        m.floor.probability, m.most = m.p, pyo.Objective(expr=m.p, sense=pyo.maximize)
+        found, seconds = timed(solve, m)
+        lines[seed] = {"p": found.objective, "over the fixed solve": seconds / baseline}
+    show("Maximising the probability, N = 10^5", pd.DataFrame(lines).T)
+
+
+PARTS = {part.__name__: part for part in (million, ten_million, wide, compiling, cvar, reliability)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,7 +12,7 @@ from .compiler.model import compile_model
 from .compiler.survey import Survey
 from .errors import OptionError
 
-__all__ = ["comparison", "frontier", "progress", "slack"]
+__all__ = ["comparison", "frontier", "progress", "rows", "slack"]
 
 _MAIN, _ALERT, _MUTED = "#1f6fb2", "#d1495b", "#7a7a7a"
 _BINS = 60
@@ -63,6 +63,22 @@ def slack(model: Any, constraint: Any, *, tolerance: float = 1e-6, ax: Any = Non
     ax.set_ylabel("% of scenarios")
     ax.set_title(f"{item.component.name} on {chance.count:,} scenarios", parse_math=False)
     ax.legend()
+    return ax
+
+
+def rows(figures: Any, *, most: int = 20, ax: Any = None) -> Any:
+    """The rows that fail most, from ``results.chance[c]`` or ``validate(...)[c]``."""
+    table = getattr(figures, "rows", None)
+    if table is None or not hasattr(table, "nlargest"):
+        raise OptionError("plot.rows takes one constraint's figures, such as results.chance[m.c].")
+    ax, table = _axes(ax), table.nlargest(most, "violations")[::-1]
+    names = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in table.index]
+    bars = ax.barh(range(len(table)), 100 * table["violation_rate"], color=_ALERT)
+    ax.set_yticks(range(len(table)), names, parse_math=False)
+    ax.bar_label(bars, [f" by up to {miss:.3g}" if miss else "" for miss in table["worst_miss"]])
+    ax.margins(x=0.25)
+    ax.set_xlabel("% of scenarios in which the row fails")
+    ax.set_title(f"The rows of {figures.name} that fail most", parse_math=False)
     return ax
 
 

@@ -16,6 +16,7 @@ from ..solving.engine import Outcome, execute
 from ..solving.gate import report_of
 from ..solving.options import Options
 from ..solving.report import Report
+from ..solving.stated import compile_as_stated
 from ..solving.task import Task, prepare
 from .jobs import run_all
 from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
@@ -36,7 +37,7 @@ def frontier(
     starts the others. Given fresh `samples` as for `validate`, or distributions to draw from, the
     table also has the out-of-sample risk. Other keywords are the solver's options.
     """
-    study = _Study(model, samples, options)
+    study = _Study(model, samples, options, as_stated=True)
     varied = study.survey.numbers_of(constraint)
     levels = [float(probability) for probability in probabilities]
     if not levels or not all(0 < probability <= 1 for probability in levels):
@@ -53,7 +54,8 @@ def frontier(
         safer, own = outcomes[i - 1].point, outcomes[i].point
         # A safer level's answer also meets a bolder one. A guarantee would not cover that choice.
         is_better = safer is not None and (own is None or safer.objective < own.objective)
-        if is_better and tasks[i].plan is None and outcomes[i].status in ("feasible", "noSolution"):
+        is_plain = tasks[i].plan is None and not tasks[i].routes.is_sampled
+        if is_better and is_plain and outcomes[i].status in ("feasible", "noSolution"):
             outcomes[i] = replace(outcomes[i], point=safer, status="feasible", message="")
     lines = {
         probability: study.line(variant, task, outcome, varied)
@@ -79,7 +81,7 @@ def compare(
     """
     if "method" in options:
         raise OptionError("compare() takes its methods as a list, not as method=.")
-    study = _Study(model, samples, options)
+    study = _Study(model, samples, options, as_stated=False)
     names = [methods] if isinstance(methods, str) else list(methods)
     names = [Options.of({"method": name}).method for name in names]
     if not names:
@@ -132,13 +134,20 @@ def _frame(lines: list[dict[str, Any]]) -> Any:
 
 class _Study:
     def __init__(
-        self, model: Any, samples: Mapping[Any, Any] | None, options: Mapping[str, Any]
+        self,
+        model: Any,
+        samples: Mapping[Any, Any] | None,
+        options: Mapping[str, Any],
+        as_stated: bool,
     ) -> None:
         self.options = Options.of(options)
         self.quiet = replace(self.options, progress=False)
         survey = self.survey = Survey(model)
-        sources = survey.sources(self.options.sampling)
-        self.compiled = compile_model(survey, sources, self.options.tolerance)
+        if as_stated:
+            self.compiled = compile_as_stated(survey, self.options)
+        else:
+            sources = survey.sources(self.options.sampling)
+            self.compiled = compile_model(survey, sources, self.options.tolerance)
         self._fresh = None
         if samples is not None or has_fresh_scenarios(survey):
             self._fresh = on_fresh_scenarios(survey, samples, replace(self.options, scenarios=None))
@@ -148,6 +157,11 @@ class _Study:
         declared, chances = list(compiled.declared), list(problem.chances)
         typical = (problem.program if problem.stage is None else problem.stage.both).typical
         for c in varied:
+            if declared[c].target.variable is not None:
+                raise OptionError(
+                    f"frontier() sets the probability of {declared[c].subject}, which is a Var. "
+                    "Give it a number."
+                )
             target = declared[c].target._replace(probability=probability, max_violations=None)
             declared[c] = replace(declared[c], target=target)
             chances[c] = declared[c].chance(typical, self.options.tolerance)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..modeling.random_param import RandomParam
 from ..solving.engine import recourse_at
 from ..solving.options import Options
 from ..solving.recount import count_all
-from ..solving.report import ByConstraint, percent
+from ..solving.report import ByConstraint, RowFigures, percent, rows_frame
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
 _DEFAULT_DRAWS = 100_000
@@ -39,6 +39,12 @@ class Risk:
     #: The risk that the constraint allows.
     limit: float
     row_violations: list[int]
+    _rows: RowFigures | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def rows(self) -> Any:
+        """A DataFrame of `violations`, `violation_rate` and `worst_miss`, by the rows' names."""
+        return rows_frame(self.row_violations, self._rows)
 
 
 @dataclass(eq=False, repr=False)
@@ -110,11 +116,10 @@ def risks_at(
         lower, upper = _INTERVALS[interval](failures, count, confidence)
         if not item.params:
             lower = upper = float(failures)
-        limit = round(1 - counted.probability, 15) if item.target.probability else np.nan
-        rate = failures / count
-        risks.append(
-            Risk(counted.name, count, failures, rate, lower, upper, limit, counted.row_violations)
-        )
+        is_asked = item.target.probability is not None
+        limit = round(1 - counted.probability, 15) if is_asked else np.nan
+        figures = (count, failures, failures / count, lower, upper, limit)
+        risks.append(Risk(counted.name, *figures, counted.row_violations, counted._rows))
     return risks
 
 

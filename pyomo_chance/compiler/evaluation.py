@@ -19,8 +19,8 @@ def sources_of_last_solve(
     meetings: list[list[Any]], averages: list[list[Any]], params: list[Any]
 ) -> Sources:
     """Sources in which these parameters have the scenarios that were last drawn for them."""
-    count, seed = next((p._last_draw for p in params if p._last_draw), (10_000, 0))
-    return Sources(meetings, averages, Sampling(seed=seed), count)
+    count, seed, *is_stated = next((p._last_draw for p in params if p._last_draw), (10_000, 0))
+    return Sources(meetings, averages, Sampling(seed=seed, is_stated=any(is_stated)), count)
 
 
 def _evaluate_expectation(expr: ExpectationExpression) -> float:

@@ -12,6 +12,7 @@ from ..algebra.arrays import Array
 from ..algebra.curvature import NEARLY, PROVED, is_concave, is_convex, quadratic_is_convex
 from ..algebra.intervals import Box
 from ..algebra.program import Program, require_usable
+from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
 from ..formulations.gaussian import require_cone_form
 from ..scenarios.chance import Chance
@@ -24,6 +25,9 @@ from .recourse import StageReader
 from .sources import Sources
 from .stochastic import Declared, normal_moments, read_chance
 from .survey import Survey
+
+# An implied bound is a sum of floats.
+_SLACK = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,14 @@ class Compiled:
                 'Use method="auto" or "big-m", or the transformation "chance.bigm".'
             )
 
+    def require_fixed_probabilities(self, what: str) -> None:
+        for item in self.declared:
+            if item.target.variable is not None:
+                raise ModelError(
+                    f"{what} takes no Var as the probability, as {item.subject} has. Use "
+                    'method="auto" or "big-m", or the transformation "chance.bigm", or fix the Var.'
+                )
+
     def with_normal_moments(self, fit: bool) -> Compiled:
         self.require_one_stage("The cone form")
 
@@ -77,6 +89,8 @@ def compile_model(
     averager = Averager(registry, sources_of_means or sources, visible)
     reader = Reader(registry, averager)
     ordered_sets = [read_ordered_set(reader, constraint) for constraint in survey.ordered_sets]
+    free = {c: chance._target().variable for c, chance in enumerate(survey.chances)}
+    free = {c: reader.column(variable) for c, variable in free.items() if variable is not None}
     later = StageReader(survey, reader, averager) if survey.has_recourse else None
     objective, sense, form = survey.objective, 1.0, Form()
     if objective is not None:
@@ -98,6 +112,8 @@ def compile_model(
     if objective is not None:
         require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
     chances = tuple(item.chance(program.typical, tolerance) for item in declared)
+    if free:
+        program, chances = _with_free_probabilities(program, chances, free)
     unproved = _first_nonconvex(survey, program, declared, later, PROVED)
     nonconvex = unproved and _first_nonconvex(survey, program, declared, later, NEARLY)
     problem = Problem(program, chances, nonconvex, unproved)
@@ -125,6 +141,20 @@ def compile_model(
         recourse=later.variables,
         always=[survey.in_every_scenario[i] for i in later.always.origin],
     )
+
+
+def _with_free_probabilities(
+    program: Program, chances: tuple[Chance, ...], columns: dict[int, int]
+) -> tuple[Program, tuple[Chance, ...]]:
+    """Each such constraint gets the largest budget that the ordinary rows leave its variable."""
+    lower, upper, typical = program.lower.copy(), program.upper.copy(), program.typical.copy()
+    own = list(columns.values())
+    lower[own], upper[own], typical[own] = np.maximum(lower[own], 0), np.minimum(upper[own], 1), 1
+    program = replace(program, lower=lower, upper=upper, typical=typical)
+    least, linked = np.clip(implied_bounds(program)[0] - _SLACK, lower, upper), list(chances)
+    for c, column in columns.items():
+        linked[c] = replace(chances[c].at_risk(1 - least[column]), probability_column=column)
+    return program, tuple(linked)
 
 
 def _first_nonconvex(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..algebra.formula import Node, renumbered
 from ..data.distributions import Distribution, name_code
+from ..data.exact_laws import all_outcomes, repeated
 from ..data.joining import join
 from ..data.sample import Sample
 from ..errors import DataError, OptionError
@@ -26,6 +27,9 @@ class Sampling:
     draw_limit: float = np.inf
     stream: int = 0
     replacements: dict[int, Sample | Distribution] = field(default_factory=dict)
+    # Whether the distributions are the problem, and not a sample of them. Then finite ones are
+    # listed in full, and a short table is repeated beside the draws of others.
+    is_stated: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,12 +52,14 @@ class Sources:
         sampling: Sampling,
         default_count: int,
     ) -> None:
-        self._sampling, self._default_count = sampling, default_count
+        self.sampling, self.default_count = sampling, default_count
         self._groups: dict[int, list[Any]] = {}
         self._samples: dict[int, Sample] = {}
         self._positions: dict[int, dict[Any, int]] = {}
         self._tables: dict[Any, Table] = {}
         self._owners: dict[int, int] = {}
+        # The groups whose outcomes are listed in full.
+        self._listed: set[int] = set()
         for params in meetings:
             self._merge(params)
         self._constrained = set(self._groups)
@@ -61,7 +67,7 @@ class Sources:
             self._merge_averaged(params)
 
     def source(self, param: Any) -> Sample | Distribution:
-        source = self._sampling.replacements.get(id(param), param._source)
+        source = self.sampling.replacements.get(id(param), param._source)
         if source is None:
             raise DataError(f"RandomParam '{param.name}' has no data. Add it to the model first.")
         return source
@@ -99,9 +105,15 @@ class Sources:
         laws = [source for source in sources if isinstance(source, Distribution)]
         if not laws:
             return given
-        asked = self._sampling.scenarios
-        count = len(given[0]) if given else asked or self._default_count
+        asked, is_stated = self.sampling.scenarios, self.sampling.is_stated
         is_drawn = [isinstance(source, Distribution) for source in sources]
+        if is_stated and (listed := all_outcomes(given, laws)) is not None:
+            self._listed.add(id(group))
+            return _interleaved(is_drawn, *listed)
+        if is_stated and given and len(given[0]) < self.default_count:
+            lines = np.tile(np.arange(len(given[0])), -(-self.default_count // len(given[0])))
+            given = [repeated(table, lines) for table in given]
+        count = len(given[0]) if given else asked or self.default_count
         drawn_params = [param for param, flag in zip(group, is_drawn, strict=True) if flag]
         if asked not in (None, count) and self._constrained & set(map(id, drawn_params)):
             raise DataError(
@@ -109,20 +121,32 @@ class Sources:
                 f"{count:,}, but scenarios={asked:,}. Leave scenarios= out, or match the samples."
             )
         numbers = count * sum(len(law.keys) for law in laws)
-        if numbers > self._sampling.draw_limit:
+        if numbers > self.sampling.draw_limit:
             raise OptionError(
                 f"Drawing {count:,} scenarios of {laws[0].subject} takes {numbers:,} numbers "
                 f"({8 * numbers / 1e9:,.1f} GB), over the limit of "
-                f"{self._sampling.draw_limit:,.0f}. Ask for fewer scenarios=, raise draw_limit=, "
+                f"{self.sampling.draw_limit:,.0f}. Ask for fewer scenarios=, raise draw_limit=, "
                 'or pass samples= as an np.memmap or Dask array with method="auto".'
             )
-        seed, stream = self._sampling.seed, self._sampling.stream
-        drawn = (
+        seed, stream = self.sampling.seed, self.sampling.stream
+        labels, weights = (given[0].labels, given[0].weights) if given else (None, None)
+        drawn = [
             law.draw(count, seed, stream, self._unique_name(param))
             for law, param in zip(laws, drawn_params, strict=True)
-        )
-        kept = iter(given)
-        return join([next(drawn if flag else kept) for flag in is_drawn])
+        ]
+        drawn = [replace(sample, labels=labels, weights=weights) for sample in drawn]
+        return _interleaved(is_drawn, given, drawn)
+
+    def has_law(self, param: Any) -> bool:
+        """Whether any parameter that shares this one's scenarios has a distribution."""
+        return any(isinstance(self.source(p), Distribution) for p in self._groups[id(param)])
+
+    def is_drawn(self, param: Any) -> bool:
+        """Whether it has a distribution whose outcomes are not listed in full."""
+        if not isinstance(self.source(param), Distribution):
+            return False
+        self.sample(param)
+        return self.group_of(param) not in self._listed
 
     def _unique_name(self, param: Any) -> str:
         """What tells a parameter's draws from all others': its full name, as it is now."""
@@ -201,3 +225,8 @@ class Sources:
 
     def group_of(self, param: Any) -> int:
         return id(self._groups[id(param)])
+
+
+def _interleaved(is_law: list[bool], tables: list[Sample], of_laws: list[Sample]) -> list[Sample]:
+    sides = iter(tables), iter(of_laws)
+    return [next(sides[flag]) for flag in is_law]

@@ -50,7 +50,7 @@ class Declared:
         return rows
 
     def chance(self, typical: Array, tolerance: float) -> Chance:
-        probability, count, _ = self.target
+        probability, count, *_ = self.target
         features, weights = self.table.features, self.table.weights
         if weights is not None and probability in (None, 1):
             # Only the number of failures counts, and one that cannot happen is none.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..errors import ChanceError, DataError
 from .sample import Sample
-from .tables import read_sample
+from .tables import is_default_index, read_sample
+
+_NEWER_NORMALS = ("Normal", "StandardNormal")
 
 
 def name_code(name: str) -> int:
@@ -29,16 +31,69 @@ class Distribution:
     law: Any
 
     def __post_init__(self) -> None:
-        if not (callable(self.law) or hasattr(self.law, "rvs") or hasattr(self.law, "icdf")):
+        object.__setattr__(self, "law", self._usable(self.law))
+        if self._is_univariate:
+            try:
+                lowest = self._for_each_key(self.law.support()[0])
+            except ChanceError:
+                raise
+            except (TypeError, ValueError) as error:
+                raise DataError(
+                    f"{self.subject}: the distribution's parameters do not fit together ({error}). "
+                    "Give each as one number, or as one for each member of the index."
+                ) from error
+            if np.isnan(lowest).any():
+                raise DataError(
+                    f"{self.subject}: a parameter of the distribution is missing or out of range, "
+                    "such as a spread that is not positive. Correct it."
+                )
+
+    def _usable(self, law: Any) -> Any:
+        if isinstance(law, Mapping) or hasattr(law, "iloc"):
+            return self._by_key(law)
+        if hasattr(law, "xk"):
+            # A table of values has no parameters left to give.
+            return law()
+        if not (callable(law) or hasattr(law, "rvs") or hasattr(law, "icdf")):
             raise DataError(
-                f"{self.subject}: distribution= takes a frozen scipy.stats distribution or a "
-                f"callable (rng, count), not {type(self.law).__name__}. Pass data as samples=."
+                f"{self.subject}: distribution= takes a frozen scipy.stats distribution, a mapping "
+                f"of them or a callable (rng, count), not {type(law).__name__}. "
+                "Pass data as samples=."
             )
-        if hasattr(self.law, "rvs") and callable(self.law):
+        if callable(law) and (hasattr(law, "rvs") or hasattr(law, "icdf")):
             raise DataError(
                 f"{self.subject}: the distribution is not frozen. "
                 "Call it with its parameters, as in scipy.stats.norm(0, 1)."
             )
+        if type(law).__name__ == "Normal" and type(law).__module__.startswith("scipy."):
+            from scipy import stats
+
+            # SciPy's own comes back from a pickle as the standard normal.
+            return stats.norm(law.mean(), law.standard_deviation())
+        return _with_parameters(law, self._by_label) if hasattr(law, "dist") else law
+
+    def _by_key(self, laws: Any) -> dict[Hashable, Distribution]:
+        found = {}
+        for key in self.keys:
+            if key not in laws:
+                raise DataError(f"{self.subject}: distribution= has no entry {key!r}. Add one.")
+            found[key] = Distribution(f"{self.subject}, index {key!r}", [None], (), laws[key])
+            if not found[key]._is_univariate:
+                raise DataError(
+                    f"{found[key].subject}: a mapping takes univariate scipy.stats distributions. "
+                    "Give any other for the whole parameter."
+                )
+        return found
+
+    def _by_label(self, parameter: Any) -> Any:
+        """A pandas parameter in the order of the index, unless it has only pandas' row numbers."""
+        if not hasattr(parameter, "iloc"):
+            return parameter
+        if is_default_index(parameter.index) and set(self.keys) != set(parameter.index):
+            return parameter.to_numpy()
+        labelled = parameter.stack() if parameter.ndim == 2 else parameter
+        line = labelled.to_frame(0).T
+        return read_sample(self.subject, line, self.keys, self.shape).values[0]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Distribution:
         return self
@@ -54,9 +109,9 @@ class Distribution:
             drawn = self._draw(rng, count)
         except ChanceError:
             raise
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
             raise DataError(
-                f"{self.subject}: drawing {count:,} scenarios failed: {error}. The distribution "
+                f"{self.subject}: drawing {count:,} scenarios failed: {error!r}. The distribution "
                 f"must give {len(self.keys)} value(s) a scenario; a callable takes (rng, count)."
             ) from error
         sample = read_sample(self.subject, drawn, self.keys, self.shape)
@@ -68,6 +123,8 @@ class Distribution:
         return replace(sample, labels=None)
 
     def _draw(self, rng: np.random.Generator, count: int) -> Any:
+        if isinstance(self.law, dict):
+            return np.column_stack([own._draw(rng, count) for own in self.law.values()])
         if self._is_univariate:
             given = np.shape(self.law.support()[0])
             if hasattr(self.law, "icdf"):
@@ -81,6 +138,8 @@ class Distribution:
 
     def mean(self) -> Array | None:
         """The exact mean of each index, if the distribution states a finite one."""
+        if isinstance(self.law, dict):
+            return _stacked([own.mean() for own in self.law.values()])
         stated = getattr(self.law, "mean", None)
         if stated is None:
             return None
@@ -89,12 +148,27 @@ class Distribution:
 
     def normal_covariance(self) -> Array | None:
         """The covariance if the distribution is normal: only its diagonal for independent draws."""
+        if isinstance(self.law, dict):
+            return _stacked([own.normal_covariance() for own in self.law.values()])
         kind = type(self.law).__name__
         if kind == "multivariate_normal_frozen":
             return np.atleast_2d(self.law.cov)
         if getattr(getattr(self.law, "dist", None), "name", None) == "norm":
             return self._for_each_key(self.law.var())
-        return self._for_each_key(self.law.variance()) if kind.endswith("Normal") else None
+        return self._for_each_key(self.law.variance()) if kind in _NEWER_NORMALS else None
+
+    def marginal(self, position: int) -> Any:
+        """The univariate law of one member, if it is stated and independent of the others."""
+        if isinstance(self.law, dict):
+            return self.law[self.keys[position]].marginal(0)
+        if not self._is_univariate:
+            return None
+        if hasattr(self.law, "dist"):
+            return _with_parameters(
+                self.law,
+                lambda given: self._for_each_key(given)[position] if np.ndim(given) else given,
+            )
+        return None if np.shape(self.law.support()[0]) else self.law
 
     def _for_each_key(self, values: Any) -> Array:
         values = np.asarray(values, dtype=float)
@@ -109,3 +183,15 @@ class Distribution:
             f"{self.subject}: the distribution has shape {values.shape}, but the index has "
             f"{len(self.keys)} members. Give it one dimension a member."
         )
+
+
+def _stacked(parts: list[Array | None]) -> Array | None:
+    known = [part for part in parts if part is not None]
+    return np.concatenate(known) if len(known) == len(parts) else None
+
+
+def _with_parameters(frozen: Any, change: Callable[[Any], Any]) -> Any:
+    """A frozen SciPy distribution with each parameter changed; itself if all are single numbers."""
+    if not any(map(np.ndim, (*frozen.args, *frozen.kwds.values()))):
+        return frozen
+    return frozen.dist(*map(change, frozen.args), **{k: change(v) for k, v in frozen.kwds.items()})

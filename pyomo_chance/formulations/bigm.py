@@ -22,22 +22,17 @@ from ..algebra.formula import ONE, Node, variables_of, with_variables_moved
 from ..algebra.intervals import Box, interval
 from ..algebra.program import Program, Rows
 from ..algebra.tightening import implied_bounds
-from ..errors import ModelError, warn
+from ..errors import warn
 from ..scenarios.chance import Chance
 from ..scenarios.ranking import Tail
 from .quantiles import quantile_rows, worst_constants
 from .size import ROW_SIZE, full_size, require_fit
+from .switches import SMALLEST_M, NoFiniteM, budget_row, limits_in_box
 from .violation_bounds import limits_from_peers, regions
 
 # Numbers to compute when tightening M, and when no M is finite without it.
 _TIGHTENING_WORK = 3e7
 _ESSENTIAL_WORK = 2e9
-# As a share of the row's largest term.
-_SMALLEST_M = 1e-6
-
-
-class NoFiniteM(ModelError):
-    """Nothing limits how far a row can miss."""
 
 
 @dataclass
@@ -63,11 +58,14 @@ class ExactModel:
 
     def add(self, chance: Chance, big_m: Array | float | None = None, derive: bool = True) -> None:
         """`big_m` caps each row's M. Without `derive`, it is all that is known."""
+        is_free = chance.probability_column is not None
         if chance.is_void:
+            if is_free:
+                self._add_from_bounds(chance, None if big_m is None else float(np.max(big_m)))
             return
         tails, self._guarded = worst_constants(chance, self._size), {}
         self._base = self._base.with_rows(quantile_rows(chance, tails))
-        if not chance.is_joint and tails:
+        if not chance.is_joint and tails and not is_free:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
             return
         scenarios, rows, limits = self._switched_rows(chance, big_m, derive)
@@ -90,10 +88,25 @@ class ExactModel:
                 chance, row, tail, z[np.searchsorted(free, tail.scenarios[:-1])]
             )
         if len(free):
-            budget = Rows.at_most(0 * z, z, chance.mass_of(free), np.array([float(chance.budget)]))
-            blocks.append(budget)
+            blocks.append(budget_row(chance, z, chance.mass_of(free)))
         self.program = self.program.with_rows(*blocks)
         self._switches.append((chance, free, steps))
+
+    def _add_from_bounds(self, chance: Chance, big_m: float | None) -> None:
+        """Where every scenario may fail, none limits another."""
+        free, (lower, upper) = np.flatnonzero(~chance.weightless()), implied_bounds(self._base)
+        box = (
+            Box(self._base.lower, self._base.upper) if (lower > upper).any() else Box(lower, upper)
+        )
+        rows = chance.rows(*chance.all_rows(free))
+        limits, are_proved = limits_in_box(chance, rows, box, big_m, self.name_of)
+        z, switched = self.program.size + np.arange(len(free)), np.flatnonzero(limits)
+        self.program = self.program.with_columns(len(free), 0.0, 1.0, integer=True).with_rows(
+            rows.plus(z[switched // chance.terms.count], -limits[switched], switched),
+            budget_row(chance, z, chance.mass_of(free)),
+        )
+        self.is_exact &= are_proved
+        self._switches.append((chance, free, []))
 
     def _staircase(self, chance: Chance, row: int, tail: Tail, switches: Array) -> list[Rows]:
         count = len(switches)
@@ -123,8 +136,7 @@ class ExactModel:
                 limits[:, i] = self._limits(chance, features, chance.mass_of(possible), row, work)
         # A row on its limit may be why the others are limited, so only a slack one is left out.
         can_bind = limits > -1e-9 * chance.magnitude[general]
-        # A solver would drop a tiny M, and so make the scenario hold. A larger one is always valid.
-        least = _SMALLEST_M * chance.magnitude[general]
+        least = SMALLEST_M * chance.magnitude[general]
         limits = np.where(must_hold[:, None] | (limits <= 0), 0.0, np.maximum(limits, least))
         if big_m is not None:
             given = np.broadcast_to(big_m, chance.terms.count)[general]
@@ -186,7 +198,7 @@ class ExactModel:
         if self._size not in variables_of(guarded):
             return limits
         self._guarded[row] = guarded
-        return np.maximum(limits, _SMALLEST_M * chance.magnitude[row])
+        return np.maximum(limits, SMALLEST_M * chance.magnitude[row])
 
     def _refuse(self, chance: Chance, features: Array, row: int) -> None:
         assert self._bounds is not None
@@ -238,7 +250,8 @@ def exact_size(chance: Chance) -> float:
     """The size of the exact form, in the measure of `size_limit`."""
     fixed = chance.terms.has_fixed_coefficients
     general = full_size(chance) * (~fixed).mean()
-    steps = chance.is_joint * fixed.sum() * min(chance.budget, chance.count)
+    has_steps = chance.is_joint or chance.probability_column is not None
+    steps = has_steps * fixed.sum() * min(chance.budget, chance.count)
     return float(general + steps * (2 * ROW_SIZE + 5))
 
 

@@ -13,22 +13,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.arrays import Array, sum_by
-from ..algebra.domains import may_be_undefined
+from ..algebra.arrays import Array
 from ..algebra.formula import Node, with_variables_moved
-from ..algebra.intervals import Box, interval
+from ..algebra.intervals import Box
 from ..algebra.program import Rows
 from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
 from ..scenarios.problem import Problem
 from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
-from .bigm import ExactModel, NoFiniteM, exact_size
+from .bigm import ExactModel, exact_size
 from .size import ROW_SIZE
 from .splitting import split
-
-# A solver would drop a tiny M. As a share of the row's largest term.
-_SMALLEST_M = 1e-6
+from .switches import budget_row, limits_in_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,25 +87,17 @@ def extensive_form(
         chance = split(problem.chances[c])
         rows = _in_copies(stage, chance.terms, scenarios, copies)
         masses, count = chance.mass_of(scenarios), chance.terms.count
-        may_fail = masses <= chance.budget
-        limits = np.where(np.repeat(may_fail, count), _largest_misses(rows, box), 0.0)
-        limits = np.maximum(
-            limits, (limits > 0) * _SMALLEST_M * np.tile(chance.magnitude, len(scenarios))
-        )
-        if big_m and (given := big_m[c]) is not None:
-            is_exact &= bool((limits <= given).all())
-            limits = np.minimum(limits, given)
-        for row in np.flatnonzero(np.isinf(limits))[:1]:
-            _refuse(
-                chance.name,
-                rows.select(np.arange(len(rows)) == row),
-                box,
-                lambda i: name_of(original[i]),
+        may_fail, limits = masses <= chance.budget, np.zeros(len(rows))
+        if may_fail.any():
+            given = big_m[c] if big_m else None
+            limits, are_proved = limits_in_box(
+                chance, rows, box, given, lambda i: name_of(original[i])
             )
+            is_exact &= are_proved
         z = program.size + np.arange(len(scenarios))
         program = program.with_columns(len(z), 0.0, 1.0 * may_fail, integer=True)
         switched = np.flatnonzero(limits)
-        budget = Rows.at_most(0 * z, z, masses, np.array([float(chance.budget)]))
+        budget = budget_row(chance, z, masses)
         program = program.with_rows(
             rows.plus(z[switched // count], -limits[switched], switched), budget
         )
@@ -144,23 +133,3 @@ def _mean_cost(stage: SecondStage, scenarios: Array, copies: Array) -> Rows:
     if rows.curves:
         mean.curves[0] = Node("sum", tuple(rows.curves.values()), tuple(weights.tolist()))
     return mean
-
-
-def _largest_misses(rows: Rows, box: Box) -> Array:
-    worst = np.where(rows.value > 0, box.upper[rows.column], box.lower[rows.column])
-    misses = sum_by(rows.row, rows.value * worst, len(rows)) - rows.upper
-    for i, curve in rows.curves.items():
-        misses[i] += np.inf if may_be_undefined(curve, box) else interval(curve, box)[1]
-    return np.maximum(misses, 0.0)
-
-
-def _refuse(name: str, row: Rows, box: Box, name_of: Callable[[int], str]) -> None:
-    rises = row.value > 0
-    is_open = np.isinf(np.where(rises, box.upper[row.column], box.lower[row.column]))
-    missing = zip(row.column[is_open].tolist(), rises[is_open], strict=True)
-    causes = [f"'{name_of(i)}' has no {'upper' if up else 'lower'} bound" for i, up in missing]
-    cause = ", ".join(causes[:4]) or "its nonlinear terms have no finite limit within the bounds"
-    raise NoFiniteM(
-        f"{name} has no finite big M in the extensive form, since {cause}. Bound the variable, or "
-        "pass big_m=."
-    )

@@ -12,13 +12,14 @@ from pyomo.common.formatting import tabular_writer
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import Constraint, ConstraintData
 from pyomo.core.base.indexed_component import UnindexedComponent_set
-from pyomo.core.base.initializer import Initializer
+from pyomo.core.base.initializer import ConstantInitializer, Initializer
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import NumericValue, value
 
 from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver, warn
-from .recourse_var import first_recourse_in
+from .recourse_var import RecourseVarData, first_recourse_in
 
 
 class Target(NamedTuple):
@@ -27,6 +28,8 @@ class Target(NamedTuple):
     probability: float | None
     max_violations: int | None
     confidence: float | None
+    # A Var that stands for the probability. `probability` is then its lower bound.
+    variable: Any = None
 
 
 class ChanceConstraintData(ConstraintData):
@@ -40,7 +43,8 @@ class ChanceConstraintData(ConstraintData):
 
     def __init__(self, expr: Any = None, component: Any = None) -> None:
         self._rows: tuple[Any, ...] = ()
-        # Values that were set on this member, in place of the component's.
+        # Values that were set on this member, in place of the component's, and the rows' names.
+        # A further slot would break stored pickles.
         self._settings: dict[str, Any] = {}
         super().__init__(expr, component)
 
@@ -48,6 +52,10 @@ class ChanceConstraintData(ConstraintData):
     def rows(self) -> tuple[Any, ...]:
         """The inequalities that must hold together."""
         return self._rows
+
+    @property
+    def _row_names(self) -> list[Any] | None:
+        return self._settings.get("row_names")
 
     @property
     def expr(self) -> NoReturn:
@@ -68,20 +76,27 @@ class ChanceConstraintData(ConstraintData):
         return f"ChanceConstraint '{self.name}'"
 
     def set_value(self, expr: Any) -> None:
-        items = [] if expr is Constraint.Skip else list(_flattened(expr))
-        rows = tuple(self._inequality(item) for item in items if item is not Constraint.Skip)
+        items = [pair for pair in _flattened(expr) if pair[1] is not Constraint.Skip]
+        names = [path[0] if len(path) == 1 else path for path, _ in items]
+        is_named = _has_names(expr)
+        rows = tuple(
+            self._inequality(item, f"{self._subject}, row {name!r}" if is_named else self._subject)
+            for name, (_, item) in zip(names, items, strict=True)
+        )
         if not rows:
             del self.parent_component()[self.index()]
             return
         self._rows = rows
-        probability = self._target(unset_allowed=True).probability
-        if probability is not None and probability < 0.5:
+        self._settings = {**self._settings, "row_names": names if is_named else None}
+        probability, *_, variable = self._target(unset_allowed=True)
+        if variable is None and probability is not None and probability < 0.5:
             warn(
                 f"{self._subject}: probability={probability} is how often the rows must hold, "
                 f"and may be inverted. For a risk of {probability}, give {1 - probability:g}."
             )
 
-    def _inequality(self, item: Any) -> Any:
+    @staticmethod
+    def _inequality(item: Any, subject: str) -> Any:
         if isinstance(item, tuple) and len(item) == 3:
             item = RangedExpression(item, (False, False))
         if isinstance(item, tuple) and len(item) == 2 and first_recourse_in(item) is not None:
@@ -90,24 +105,25 @@ class ChanceConstraintData(ConstraintData):
             return item
         if isinstance(item, EqualityExpression | tuple):
             raise ModelError(
-                f"{self._subject}: '{item}' is an equality, which random terms almost never meet. "
+                f"{subject}: '{item}' is an equality, which random terms almost never meet. "
                 "Use an inequality or a range, and put certain equalities in a Constraint."
             )
         if item is Constraint.Feasible or item is Constraint.Infeasible:
             return InequalityExpression(item.args, False)
         if not isinstance(item, InequalityExpression | RangedExpression):
             raise ModelError(
-                f"{self._subject} needs an inequality or a list of them, but got {item!s}. "
+                f"{subject} needs an inequality, or a list or mapping of them, but got {item!s}. "
                 "A rule must return one, or Constraint.Skip."
             )
         if np.any(item.strict):
-            raise ModelError(f"{self._subject}: '{item}' is strict. Write it with <= or >=.")
+            raise ModelError(f"{subject}: '{item}' is strict. Write it with <= or >=.")
         return item
 
     @property
-    def probability(self) -> float | None:
-        """The least probability with which the rows hold. It may be set."""
-        return self._target().probability
+    def probability(self) -> Any:
+        """The least probability with which the rows hold: a number or a Var. It may be set."""
+        target = self._target()
+        return target.probability if target.variable is None else target.variable
 
     @probability.setter
     def probability(self, probability: Any) -> None:
@@ -141,7 +157,9 @@ class ChanceConstraintData(ConstraintData):
 
     def _target(self, unset_allowed: bool = False) -> Target:
         """The checked settings, with mutable Params at their current values."""
-        given = {name: self._setting(name) for name in Target._fields}
+        given = {
+            name: self._setting(name) for name in ("probability", "max_violations", "confidence")
+        }
         if (given["probability"] is None) == (given["max_violations"] is None):
             raise ModelError(
                 f"{self._subject} needs either probability= or max_violations=, not both."
@@ -151,6 +169,9 @@ class ChanceConstraintData(ConstraintData):
                 f"{self._subject}: confidence= chooses the number of violations itself. "
                 "Give probability= instead of max_violations=."
             )
+        variable = self._free_variable(given["probability"])
+        if variable is not None:
+            given["probability"] = None
         probability, count, confidence = (
             self._number(name, setting, unset_allowed) for name, setting in given.items()
         )
@@ -160,7 +181,16 @@ class ChanceConstraintData(ConstraintData):
             self._reject("max_violations", count, "a whole number, 0 or more")
         if confidence is not None and not 0 < confidence < 1:
             self._reject("confidence", confidence, "a fraction in (0, 1), such as 0.999")
-        return Target(probability, None if count is None else int(count), confidence)
+        if variable is not None:
+            probability = max(variable.lb or 0.0, 0.0)
+            if probability > 1 or (variable.ub is not None and variable.ub < 0):
+                self._reject("probability", f"Var '{variable.name}'", "able to lie in [0, 1]")
+        return Target(probability, None if count is None else int(count), confidence, variable)
+
+    def _free_variable(self, setting: Any) -> Any:
+        if isinstance(setting, RecourseVarData):
+            self._reject("probability", f"RecourseVar '{setting.name}'", "a number or a Var")
+        return setting if isinstance(setting, VarData) and not setting.fixed else None
 
     def _setting(self, name: str) -> Any:
         if name in self._settings:
@@ -176,14 +206,18 @@ class ChanceConstraintData(ConstraintData):
         return given
 
     def _number(self, name: str, setting: Any, unset_allowed: bool) -> float | None:
-        if isinstance(setting, NumericValue) and not setting.is_potentially_variable():
+        is_fixed = name == "probability" and isinstance(setting, VarData)
+        if is_fixed or (
+            isinstance(setting, NumericValue) and not setting.is_potentially_variable()
+        ):
             setting = value(setting, exception=False)
             if setting is None and not unset_allowed:
                 self._reject(name, "a Param without a value", "a number")
         if setting is None:
             return None
         if isinstance(setting, bool) or not isinstance(setting, numbers.Number):
-            self._reject(name, setting, "a number or a mutable Param")
+            others = ", or a single Var" if name == "probability" else ""
+            self._reject(name, setting, f"a number or a mutable Param{others}")
         # Through text, so that a float32 0.9 means 0.9.
         return float(str(setting) if isinstance(setting, np.floating) else setting)  # type: ignore[arg-type]
 
@@ -191,20 +225,21 @@ class ChanceConstraintData(ConstraintData):
         raise ModelError(f"{self._subject}: {name} is {given!s}, but must be {wanted}.")
 
     def _requirement(self) -> str:
-        probability, count, confidence = self._target(unset_allowed=True)
+        least, count, confidence, variable = self._target(unset_allowed=True)
+        probability = least if variable is None else variable
         text = f"probability {probability}" if count is None else f"at most {count} violations"
         return text if confidence is None else f"{text}, confidence {confidence}"
 
 
 @ModelComponentFactory.register("Rows that must hold with a stated probability.")
 class ChanceConstraint(Constraint):
-    """One inequality, a range, or a list of them that must hold jointly.
+    """One inequality, a range, or a list or a mapping by name of those that must hold jointly.
 
     Args:
         *index_sets: Each index gets a separate chance constraint.
         expr, rule: The inequalities, as for a Constraint.
-        probability: The least probability that they hold: a number, a mutable Param, or a
-            mapping or rule over the index.
+        probability: The least probability that they hold: a number, a mutable Param, a Var,
+            or a mapping or rule over the index.
         max_violations: How many scenarios may fail, instead of `probability`.
         confidence: With this confidence, `probability` must hold for the true distribution and
             not only on the scenarios.
@@ -235,9 +270,13 @@ class ChanceConstraint(Constraint):
         given = rule if expr is None else expr
         if isinstance(given, Iterator) or _is_collection(given):
             given = list(given)
-        private.set_rule(
-            self, Initializer(given, treat_sequences_as_mappings=False, allow_generators=True)
-        )
+        # On an indexed constraint a mapping is over the index, as for a Constraint.
+        if isinstance(given, Mapping) and not self.is_indexed() and list(given) != [None]:
+            private.set_rule(self, ConstantInitializer(given))
+        else:
+            private.set_rule(
+                self, Initializer(given, treat_sequences_as_mappings=False, allow_generators=True)
+            )
         self._given = {
             "probability": probability,
             "max_violations": max_violations,
@@ -294,9 +333,15 @@ def _is_collection(expr: Any) -> bool:
     return isinstance(expr, Iterable) and not is_pyomo and not isinstance(expr, str | Mapping)
 
 
-def _flattened(expr: Any) -> Iterator[Any]:
-    if _is_collection(expr):
-        for item in expr:
-            yield from _flattened(item)
+def _flattened(expr: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Each row, with the keys and positions that lead to it."""
+    if isinstance(expr, Mapping) or _is_collection(expr):
+        for key, item in expr.items() if isinstance(expr, Mapping) else enumerate(expr):
+            yield from _flattened(item, path + (key if isinstance(key, tuple) else (key,)))
     else:
-        yield expr
+        yield path, expr
+
+
+def _has_names(expr: Any) -> bool:
+    is_listed = isinstance(expr, list | tuple) and any(map(_has_names, expr))
+    return is_listed or isinstance(expr, Mapping)

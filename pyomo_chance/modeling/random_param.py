@@ -52,7 +52,8 @@ class RandomParam(Param):
         samples: One scenario a row: an array, a Series, a DataFrame (matched by column label), or
             a mapping from index to values. Numeric arrays, memory maps and Dask arrays are not
             copied.
-        distribution: A frozen ``scipy.stats`` distribution, or a callable ``(rng, count)``.
+        distribution: A ``scipy.stats`` distribution, a mapping from index to univariate ones, or
+            a callable ``(rng, count)``.
         weights: The scenarios' probabilities, scaled to sum to 1.
     """
 
@@ -78,8 +79,9 @@ class RandomParam(Param):
         Param.__init__(self, *index_sets, mutable=True, within=Reals, units=units, doc=doc, **named)
         self._given: _Shared | None = _Shared(samples, distribution, weights)
         self._source: Sample | Distribution | None = None
-        # How many scenarios the last solve drew, and with which seed.
-        self._last_draw: tuple[int, int] | None = None
+        # How many scenarios the last solve drew, with which seed, and whether the distribution
+        # itself was the problem. Format version 1 lacks the last.
+        self._last_draw: tuple[Any, ...] | None = None
 
     @property
     def mutable(self) -> bool:

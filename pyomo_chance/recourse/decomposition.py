@@ -40,7 +40,7 @@ _LAST_TRIES = 4
 # So many shares for savings in a row may bring nothing.
 _IDLE_SHARES = 2
 # A missing bound is put this many typical sizes away, so that no master is unbounded.
-_RADIUS = 1e6
+RADIUS = 1e6
 # Where giving a constraint up saves cost, these shares of its budget go to the largest savings.
 _SHARES_FOR_SAVINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
 # The first point is wanted soon, so the mean cost is found only to this share until there is one.
@@ -66,7 +66,7 @@ class Decomposition:
         self._choosers, self._choose = choosers, choosers[0]
         self._may_save = may_save and search.stage.cost is not None
         self._chances = [search.chances[c] for c in self._stage.chances]
-        lower, upper = search.program.box(_RADIUS)
+        lower, upper = search.program.box(RADIUS)
         self._boxed = replace(search.program, lower=lower, upper=upper)
         self._plain = search.on(search.first_stage(search.plain))
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
@@ -96,14 +96,14 @@ class Decomposition:
             least = max(_LEAST_GAIN, self._worthwhile * (run.work - work))
             if search.best is None:
                 if not has_learnt:
-                    failures += self._patience / _LAST_TRIES
+                    failures += self._patience / (_LAST_TRIES if len(self._choosers) > 1 else 1)
                     self._choose = self._choosers[-1]
                     self._rays.recharge(run.rng)
             elif _gains(search.best, before, least):
                 failures, self._choose = 0.0, self._choosers[0]
             else:
                 # A choice that new rays refuted took few solves, and the next one knows them.
-                failures += 0.5 if has_learnt and search.best is before else 1.0
+                failures += 0.25 if has_learnt and search.best is before else 1.0
                 self._rays.widen()
             if failures >= self._patience or search.is_settled:
                 break
@@ -121,6 +121,10 @@ class Decomposition:
             self._bound()
         if search.best is not None and _touches(search.best.x, search.program):
             raise GaveUp("The model may be unbounded, so bound its variables.")
+
+    def known_rows(self) -> list[Rows]:
+        """Those that stand in for the ordinary rows and the cost of the recourse."""
+        return [*self._valid_rows(), *self._cost_rows]
 
     def _relax(self) -> Array | None:
         point = self._solve_relaxed(_FIRST_GAP if self._may_drop.any() else GAP / 2)
@@ -168,7 +172,7 @@ class Decomposition:
     def _choice(self, start: Array | None) -> tuple[Array, Array] | None:
         """A point of the rays in use, and what is best given up there."""
         search, ranked = self._search, self._rays.in_use()
-        program = self._boxed.with_rows(*self._valid_rows(), *self._cost_rows)
+        program = self._boxed.with_rows(*self.known_rows())
         choice = search.on(search.first_stage([*search.plain, *ranked]).with_program(program))
         search.run.warm_start = start
         self._choose(choice)
@@ -281,5 +285,5 @@ def stranding(scenarios: str) -> str:
 
 
 def _touches(x: Array, program: Program) -> bool:
-    lower, upper = program.box(_RADIUS / 2)
+    lower, upper = program.box(RADIUS / 2)
     return bool(((x < lower) | (x > upper)).any())

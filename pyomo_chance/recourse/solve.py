@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.accuracy import rounded
-from ..formulations.bigm import NoFiniteM
 from ..formulations.extensive import extensive_form, extensive_size, require_extensive_fit
+from ..formulations.switches import NoFiniteM
 from ..masters.base import LicenceLimit, Limits, Status
 from ..methods import METHODS
 from ..methods.auto.default import quickest_search
 from ..search.state import GaveUp, Reason, Search, Stop
 from .decomposition import Decomposition, stranding
+from .free_probability import decompose_with_free_probabilities
 from .linear import why_not_linear
 from .policy import recourse_of
 from .two_stage import TwoStageSearch
@@ -53,7 +54,10 @@ def method_for_recourse(
             _solve_extensive(search, Limits(work=np.inf if has_no_end else _MOST_WORK))
             return
         choosers = [quickest_search] * (name == "auto") + [METHODS[name]]
-        Decomposition(search, choosers, may_save, is_quick).run()
+        if search.problem.has_free_probabilities:
+            decompose_with_free_probabilities(search)
+        else:
+            Decomposition(search, choosers, may_save, is_quick).run()
         if name == "auto" and not is_quick and not search.is_settled:
             size, has_time = extensive_size(search.problem), np.isfinite(run.deadline)
             most = _WORTH_A_TRY if has_time or search.best is None else _CHEAP

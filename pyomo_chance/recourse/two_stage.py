@@ -12,6 +12,7 @@ from ..algebra.arrays import Array
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from ..scenarios.ranking import Tail
+from ..search.probabilities import offer_with_shares
 from ..search.state import Point, Run, Search
 from .linear import LinearRecourse
 from .policy import Recourse, decided, given_up, recourse_of
@@ -104,7 +105,10 @@ class TwoStageSearch(Search):
             for c, chance in enumerate(self.chances)
         ]
         x = stage.priced(x, recourse)
-        return self.offer(Point(x, self.program.objective(x), point.duals, recourse), violations)
+        point = Point(x, self.program.objective(x), point.duals, recourse)
+        if self.problem.has_free_probabilities:
+            return offer_with_shares(self, point, violations)
+        return self.offer(point, violations)
 
     def decide_best(self) -> None:
         """Give the best point its recourse, if it was accepted by a count alone."""

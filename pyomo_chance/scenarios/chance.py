@@ -47,6 +47,8 @@ class Chance:
     threshold: Array
     # Mean and covariance of the features, where they are stated to be normal.
     normal: tuple[Array, Array] | None = None
+    # The variable that the share which holds must reach. `budget` is then the most it allows.
+    probability_column: int | None = None
 
     @property
     def count(self) -> int:
@@ -81,6 +83,12 @@ class Chance:
         if self.masses is None:
             return replace(self, risk=risk, budget=count_within(risk, self.count))
         return replace(self, risk=risk, budget=(risk + 1e-12 * (risk > 0)) * self.total_mass)
+
+    def share_holding(self, failing_mass: float) -> float:
+        """Rounded down, so that no other way to compute it gives less."""
+        total = self.total_mass
+        share = min(1 - failing_mass / total, (total - failing_mass) / total)
+        return max(share - (0.0 if self.masses is None or not failing_mass else 1e-14), 0.0)
 
     def with_rows(self, keep: Array) -> Chance:
         """The constraint on the rows where the mask is true."""
@@ -174,8 +182,8 @@ class Chance:
         return np.repeat(scenarios, count), np.tile(np.arange(count), len(scenarios))
 
     def recount(self, x: Array, tolerance: float) -> tuple[Array, Array, Array]:
-        """The recount: violated scenarios, those that hold without slack, and failures by row."""
-        values = self.terms.at(x)
+        """Violated scenarios, those that hold without slack, and the rows' `tally_rows`."""
+        values, masses = self.terms.at(x), self.masses
         size = _largest_terms(self.terms, self.pilot, np.abs(x))
         size[list(self.terms.curves)] = self.magnitude[list(self.terms.curves)]
         slack = np.maximum(np.minimum(tolerance, 1e-6 * size), 1e-12 * size)
@@ -185,14 +193,23 @@ class Chance:
             near = np.flatnonzero(~(rows < -slack).all(axis=1))
             fails = ~(rows[near] <= tolerance)
             violated = fails.any(axis=1)
-            return start + near[violated], start + near[~violated], fails.sum(axis=0)
+            tally = tally_rows(None if masses is None else masses[start + near], rows[near], fails)
+            return start + near[violated], start + near[~violated], tally
 
-        violated, tight, failures = zip(*self.features.map(scan, self.terms.count), strict=True)
-        return np.concatenate(violated), np.concatenate(tight), np.sum(failures, axis=0)
+        violated, tight, tallies = zip(*self.features.map(scan, self.terms.count), strict=True)
+        tally = np.vstack([np.sum(tallies, axis=0)[:2], np.max(tallies, axis=0)[2]])
+        return np.concatenate(violated), np.concatenate(tight), tally
 
     @cached_property
     def pilot(self) -> Pilot:
         return self.features.pilot(self.masses)
+
+
+def tally_rows(masses: Array | None, misses: Array, fails: Array) -> Array:
+    """Three lines: each row's number of failures, their mass, and its worst miss among them."""
+    counts = fails.sum(axis=0)
+    worst = np.where(fails, np.where(np.isnan(misses), np.inf, misses), 0.0).max(axis=0, initial=0)
+    return np.array([counts, counts if masses is None else masses @ fails, worst])
 
 
 def typical_rows(terms: Terms, pilot: Pilot) -> Rows:

@@ -46,6 +46,10 @@ class Problem:
         return program.curve is not None or bool(program.rows.curves) or any(t.curves for t in rows)
 
     @property
+    def has_free_probabilities(self) -> bool:
+        return any(chance.probability_column is not None for chance in self.chances)
+
+    @property
     def most_scenarios(self) -> int:
         return max((chance.count for chance in self.chances), default=0)
 

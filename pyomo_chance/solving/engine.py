@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,12 @@ from ..algebra.arrays import Array
 from ..errors import SolverError
 from ..formulations.lifting import lifted
 from ..guarantees import holdout, scenario
+from ..guarantees.correction import solve_and_correct
+from ..guarantees.free_probability import certify_free_probabilities, solve_and_test
 from ..masters.backend import Backend
 from ..masters.highs import own_thread_pool
 from ..methods import METHODS
+from ..methods.free_probability import auto_with_free_probabilities, big_m_with_free_probabilities
 from ..recourse.policy import decided, recourse_of
 from ..recourse.solve import method_for_recourse
 from ..recourse.two_stage import TwoStageSearch
@@ -27,6 +31,10 @@ from .task import Task
 # Shares of the tolerance by which chance rows and ordinary rows are eased, try by try. They stop
 # short of 1 so that the answer passes the recount.
 _EASINGS = ((0.9, 0.0), (0.9, 0.9))
+_WITH_FREE_PROBABILITIES = {
+    "auto": auto_with_free_probabilities,
+    "big-m": big_m_with_free_probabilities,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,16 +116,13 @@ def _attempt(run: Run, task: Task) -> Outcome:
         elif task.confidences:
             _by_scenario_bound(search, task)
         else:
-            (METHODS[method] if lift.problem.stage is None else method_for_recourse(method))(search)
+            _solve(search, task, lift.size)
     except Stop as early:
         stop = early
     except KeyboardInterrupt:
         stop = Stop(Reason.INTERRUPT, "The solve was interrupted.")
     if isinstance(search, TwoStageSearch):
-        # Like the recount, this is not cut short by the clock.
-        deadline, run.deadline = run.deadline, np.inf
-        search.decide_best()
-        run.deadline = deadline
+        _decide(search)
     status, message = _conclude(task, search, stop)
     message = f"{message.strip()} {search.remark}".strip()
     best, size = search.best, lift.size
@@ -133,6 +138,77 @@ def _attempt(run: Run, task: Task) -> Outcome:
         (stop.x[:size], stop.direction[:size]) if isinstance(stop, Unbounded) else None,
         search.conflict,
     )
+
+
+def _method_named(name: str) -> Callable[[Search], None]:
+    def method(search: Search) -> None:
+        if isinstance(search, TwoStageSearch):
+            try:
+                method_for_recourse(name)(search)
+            finally:
+                _decide(search)
+        elif search.problem.has_free_probabilities:
+            _WITH_FREE_PROBABILITIES[name](search)
+        else:
+            METHODS[name](search)
+
+    return method
+
+
+def _decide(search: TwoStageSearch) -> None:
+    """Like the recount, this is not cut short by the clock."""
+    deadline, search.run.deadline = search.run.deadline, np.inf
+    search.decide_best()
+    search.run.deadline = deadline
+
+
+def _solve(search: Search, task: Task, size: int) -> None:
+    """Without a guarantee. The model's own variables are the first `size` columns."""
+    routes, checked = task.routes, task.routes.of_kind("checked")
+    method = _method_named("socp" if routes.of_kind("cone") else task.options.method)
+    if not routes.is_sampled:
+        method(search)
+        return
+    # Only what the draws have not shaped can be proved.
+    bound = -np.inf if routes.has_sampled_means else _relaxation_bound(search, task)
+    try:
+        if bound == np.inf:
+            return
+        if routes.fresh is None:
+            method(search)
+        elif search.problem.has_free_probabilities:
+
+            def limits(x: Array) -> dict[int, float]:
+                return dict(zip(checked, fresh_risks(task, x[:size]).tolist(), strict=True))
+
+            solve_and_test(search, search.problem, method, limits)
+        else:
+            counts = np.array([routes.fresh.chances[c].count for c in checked])
+            solve_and_correct(
+                search, method, checked, counts, lambda x: fresh_risks(task, x[:size])
+            )
+    finally:
+        if search.is_infeasible:
+            search.message = "No point meets the constraints on the draws."
+        search.bound = -np.inf
+        search.raise_bound(bound)
+
+
+def fresh_risks(task: Task, x: Array) -> Array:
+    """The share of the fresh draws in which each checked constraint fails."""
+    fresh, tolerance, risks = task.routes.fresh, task.options.tolerance, []
+    assert fresh is not None
+    stage = fresh.stage
+    recourse = None if stage is None else recourse_at(fresh, task.options, x)
+    for c in task.routes.of_kind("checked"):
+        chance = fresh.chances[c]
+        if stage is not None and recourse is not None and c in stage.chances:
+            misses = stage.misses(chance.terms, x, recourse)
+            failing = np.flatnonzero((misses > tolerance).any(axis=1))
+        else:
+            failing = chance.recount(x, tolerance)[0]
+        risks.append(chance.mass_of(failing).sum() / chance.total_mass)
+    return np.array(risks)
 
 
 def _within_tolerance(run: Run, task: Task, exact: Outcome) -> Outcome:
@@ -183,7 +259,12 @@ def _by_holdout(search: Search, task: Task) -> None:
     bound = _relaxation_bound(search, task)
     if bound == np.inf or not task.changed_rows:
         search.raise_bound(bound)
-    if not search.is_infeasible:
+    if search.is_infeasible:
+        return
+    if search.problem.has_free_probabilities:
+        solver = _method_named(task.options.method)
+        certify_free_probabilities(search, task.training, task.confidences, solver)
+    else:
         method = None if task.options.method == "auto" else METHODS[task.options.method]
         holdout.certify(search, task.training, task.confidences, method)
 
@@ -210,13 +291,14 @@ def _conclude(task: Task, search: Search, stop: Stop | None) -> tuple[str, str]:
     if stop is not None and stop.reason is Reason.UNBOUNDED:
         search.best, search.bound = None, -np.inf
         # Unbounded on the scenarios does not carry over to the true distribution.
-        return "unbounded" if task.plan is None else "noSolution", str(stop)
+        is_proved = task.plan is None and not task.routes.is_sampled
+        return "unbounded" if is_proved else "noSolution", str(stop)
     if search.is_infeasible and stop is None:
         return (
             "infeasible",
             f"The model is infeasible. {search.message if search.problem.stage else ''}",
         )
-    if search.best is not None and search.is_settled:
+    if search.best is not None and search.is_settled and not task.routes.is_sampled:
         return "optimal", ""
     if stop is not None:
         return stop.reason.value, str(stop)

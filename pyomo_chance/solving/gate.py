@@ -6,7 +6,7 @@ scaled, reduced, tilted or sampled. Its one pass over the scenarios is also the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from ..algebra.arrays import Array
 from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
 from ..formulations.gaussian import holds_if_normal
+from ..guarantees.correction import sampling_errors
 from ..search.directions import improves_for_ever
+from ..search.probabilities import risks_at
 from ..search.state import Conflict, Point
-from .engine import Outcome
+from .engine import Outcome, fresh_risks
 from .recount import count_all, statement_of
 from .report import ConstraintReport, RecourseValues, Report
 from .task import Task
@@ -35,6 +37,8 @@ class _Check:
 
     counts: list[ConstraintReport]
     fault: str | None
+    # For each constraint that is checked on fresh draws, the share that fails there.
+    fresh: dict[int, float] = field(default_factory=dict)
 
 
 def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
@@ -57,7 +61,7 @@ def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
         outcome = _noted(outcome, _conflict_in_words(compiled, outcome.conflict))
     for confirm in (_confirm_bound, _confirm_status):
         outcome = confirm(compiled, task, outcome)
-    return _report(compiled, task, outcome, check.counts)
+    return _report(compiled, task, outcome, check)
 
 
 def _check(
@@ -65,7 +69,9 @@ def _check(
 ) -> _Check:
     tolerance, chances, stage = task.options.tolerance, task.problem.chances, task.problem.stage
     x = None if stage is not None and recourse is None else x
-    counts = count_all(compiled, task.problem, x, recourse, tolerance)
+    # A quantile's one scenario is not what the report counts.
+    counted = compiled.problem if task.routes.kinds else task.problem
+    counts = count_all(compiled, counted, x, recourse, tolerance)
     if x is None:
         return _Check(counts, "there is no point")
     # Under the holdout guarantee, an Expectation in a row is that of the training scenarios.
@@ -81,14 +87,34 @@ def _check(
         return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
     if not np.isfinite(task.problem.program.objective(x)):
         return _Check(counts, "the objective is undefined there")
-    for chance, count in zip(chances, counts, strict=True):
-        if task.speaks_of_normals:
+    fresh, allowed = _fresh_risks(task, x)
+    for c, (chance, count) in enumerate(zip(chances, counts, strict=True)):
+        kind, column = task.routes.kinds.get(c), chance.probability_column
+        if task.speaks_of_normals or kind == "cone":
             holds = holds_if_normal(chance, x, tolerance)
+        elif kind == "quantile":
+            holds = not len(chance.recount(x, tolerance)[0])
+        elif kind == "checked":
+            holds = fresh[c] <= allowed[c]
         else:
-            holds = chance.mass_of(count._violated).sum() <= chance.budget * (1 + _BUDGET_ROUNDING)
+            mass = chance.mass_of(count._violated).sum()
+            holds = mass <= chance.budget * (1 + _BUDGET_ROUNDING)
+            holds &= column is None or x[column] <= 1 - mass / chance.total_mass + _BUDGET_ROUNDING
         if not holds:
             return _Check(counts, f"it misses {chance.name} too often in the final recount")
-    return _Check(counts, None)
+    return _Check(counts, None, fresh)
+
+
+def _fresh_risks(task: Task, x: Array) -> tuple[dict[int, float], dict[int, float]]:
+    """By constraint: the share of fresh draws that fail, and the most that may."""
+    checked, fresh = task.routes.of_kind("checked"), task.routes.fresh
+    if fresh is None:
+        return {}, {}
+    free = risks_at(task.problem, x)
+    asked = np.array([free.get(c, task.problem.chances[c].risk) for c in checked])
+    allowed = asked + sampling_errors(asked, np.array([fresh.chances[c].count for c in checked]))
+    found = fresh_risks(task, x)
+    return dict(zip(checked, found, strict=True)), dict(zip(checked, allowed, strict=True))
 
 
 def _fault_of_recourse(compiled: Compiled, task: Task, x: Array, recourse: Array) -> str | None:
@@ -189,13 +215,11 @@ def _noted(outcome: Outcome, note: str) -> Outcome:
     return replace(outcome, message=f"{outcome.message} {note}".strip())
 
 
-def _report(
-    compiled: Compiled, task: Task, outcome: Outcome, counts: list[ConstraintReport]
-) -> Report:
+def _report(compiled: Compiled, task: Task, outcome: Outcome, check: _Check) -> Report:
     sense, point = compiled.sense, outcome.point
     reports = [
-        statement_of(count, item, task, c, is_answer=point is not None)
-        for c, (count, item) in enumerate(zip(counts, compiled.declared, strict=True))
+        statement_of(count, item, task, c, point is not None, check.fresh.get(c))
+        for c, (count, item) in enumerate(zip(check.counts, compiled.declared, strict=True))
     ]
     objective = bound = gap = None
     if np.isfinite(outcome.bound):

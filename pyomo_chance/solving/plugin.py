@@ -24,7 +24,7 @@ from pyomo.opt import (
 )
 
 from .. import pyomo_private as private
-from ..compiler.model import Compiled, compile_model
+from ..compiler.model import Compiled
 from ..compiler.survey import Survey
 from ..errors import OptionError, logger
 from ..search.state import Point
@@ -32,6 +32,7 @@ from .engine import execute
 from .gate import report_of
 from .options import Options
 from .report import Report
+from .stated import compile_as_stated
 from .task import prepare
 
 # What `pyomo solve` passes to every solver. No files are written here.
@@ -103,7 +104,7 @@ class ChanceSolver:
         started = time.perf_counter()
         settings = Options.of({**_flattened(self.options), **_flattened(options)})
         survey = Survey(model)
-        compiled = compile_model(survey, survey.sources(settings.sampling), settings.tolerance)
+        compiled = compile_as_stated(survey, settings)
         suffix = model.component("dual")
         wants_duals = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
         task = prepare(survey, compiled, settings, wants_duals)
@@ -117,8 +118,10 @@ class ChanceSolver:
                 " ".join([f"No answer ({report.status}). {report.message}", *details[:5]])
             )
         else:
-            for param, count in compiled.sources.draws():
-                param._last_draw = count, settings.seed
+            sources, is_stated = compiled.sources, compiled.sources.sampling.is_stated
+            for param, count in sources.draws():
+                count = sources.default_count if is_stated else count
+                param._last_draw = count, settings.seed, is_stated
             if settings.load_solutions:
                 _load(model, compiled, point, results, suffix if wants_duals else None)
         report.seconds = results.solver.wallclock_time = time.perf_counter() - started

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, max_by
 from ..compiler.model import Compiled
 from ..compiler.stochastic import Declared
-from ..scenarios.chance import Chance
+from ..scenarios.chance import Chance, tally_rows
 from ..scenarios.problem import Problem
-from .report import ConstraintReport, percent
+from .report import ConstraintReport, RowFigures, percent
 from .task import Task
 
 _ROWS_NAMED = 3
@@ -33,22 +33,28 @@ def _count_failures(
     item: Declared, chance: Chance, x: Array | None, tolerance: float, misses: Array | None = None
 ) -> ConstraintReport:
     """With recourse, `misses` has the rows' values, one line a scenario."""
+    probability = item.target.probability or 1 - chance.risk
+    if chance.probability_column is not None and x is not None:
+        probability = float(x[chance.probability_column])
+        chance = chance.at_risk(1 - probability)
     allowed = int(chance.budget)
     if chance.masses is not None:
         allowed = int(np.searchsorted(np.sort(chance.masses).cumsum(), chance.budget, side="right"))
-    probability = item.target.probability or 1 - chance.risk
     report = ConstraintReport(item.component.name, chance.count, allowed, probability)
     if x is None:
         return report
     if misses is None:
-        violated, support, failures = chance.recount(x, tolerance)
+        violated, support, tally = chance.recount(x, tolerance)
     else:
-        worst_miss, failures = misses.max(axis=1), (misses > tolerance).sum(axis=0)
+        worst_miss = misses.max(axis=1)
+        tally = tally_rows(chance.masses, misses, misses > tolerance)
         violated = np.flatnonzero(worst_miss > tolerance)
         support = np.flatnonzero(np.abs(worst_miss) <= tolerance)
     weights, rows = item.table.weights, item.component.rows
     rate = len(violated) / chance.count if weights is None else float(weights[violated].sum())
-    by_row = np.bincount(item.origin, failures, len(rows)).astype(int)
+    by_row = np.bincount(item.origin, tally[0], len(rows)).astype(int)
+    rates = np.bincount(item.origin, tally[1], len(rows)) / chance.total_mass
+    largest = np.maximum(max_by(item.origin, tally[2], len(rows)), 0.0)
     worst = [i for i in np.argsort(-by_row, kind="stable")[:_ROWS_NAMED].tolist() if by_row[i]]
     return replace(
         report,
@@ -59,6 +65,7 @@ def _count_failures(
         _labels=item.table.labels,
         _violated=violated,
         _support=support,
+        _rows=RowFigures(item.component._row_names, rates, largest),
         _row_texts={i: _shortened(str(rows[i])) for i in worst if len(rows) > 1},
     )
 
@@ -69,7 +76,12 @@ def _shortened(text: str) -> str:
 
 
 def statement_of(
-    report: ConstraintReport, item: Declared, task: Task, c: int, is_answer: bool
+    report: ConstraintReport,
+    item: Declared,
+    task: Task,
+    c: int,
+    is_answer: bool,
+    fresh: float | None,
 ) -> ConstraintReport:
     """The counts, with what an answer that the gate has confirmed promises."""
     report, plan = replace(report), task.plan
@@ -88,6 +100,8 @@ def statement_of(
         report.guarantee = plan.kind if plan is not None and item.params else None
     if not item.params:
         report.statement = "it has no random terms, and holds."
+    elif c in task.routes.kinds:
+        report.route, report.statement = task.routes.kinds[c], _by_route(report, task, c, fresh)
     elif task.speaks_of_normals:
         report.statement = (
             f"it holds with probability at least {asked} if the data follow the "
@@ -109,3 +123,24 @@ def statement_of(
         if c in task.dependent:
             report.statement += " They look serially dependent, which would void this."
     return report
+
+
+def _by_route(report: ConstraintReport, task: Task, c: int, fresh: float | None) -> str:
+    kind, asked = task.routes.kinds[c], percent(report.probability)
+    count, reached = f"{report.scenarios:,}", f"{report.probability_reached:.3%}"
+    if kind == "outcomes":
+        return (
+            f"it holds with probability {reached}, over all {count} outcomes of its distributions."
+        )
+    if fresh is not None and task.routes.fresh is not None:
+        return (
+            f"it was solved on {count} draws, and holds in {1 - fresh:.3%} of "
+            f"{task.routes.fresh.chances[c].count:,} fresh ones. That is an estimate, and within "
+            f"its sampling error no less than the {asked} asked for; set confidence= for a "
+            "guarantee."
+        )
+    how = "its quantile" if kind == "quantile" else "the normal cone"
+    return (
+        f"it holds with probability at least {asked} under the stated distribution, exactly, by "
+        f"{how}. The counts are of {count} draws, which it need not suit."
+    )

@@ -20,6 +20,27 @@ T = TypeVar("T")
 _MOST_LINES, _MOST_NOTES = 30, 8
 
 
+class RowFigures(NamedTuple):
+    """For each inequality: its name, if they have names, its share of failures and worst miss."""
+
+    names: list[Any] | None
+    rates: Array
+    worst_misses: Array
+
+
+def rows_frame(violations: list[int], figures: RowFigures | None) -> Any:
+    """Reports of format version 1 have the violations alone."""
+    import pandas as pd
+
+    names, rates, worst_misses = figures or (None, np.nan, np.nan)
+    index = pd.RangeIndex(len(violations), name="row")
+    if names is not None:
+        lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
+        index = pd.Index(names, tupleize_cols=len(lengths) == 1)
+    columns = {"violations": violations, "violation_rate": rates, "worst_miss": worst_misses}
+    return pd.DataFrame(columns, index)
+
+
 @dataclass(eq=False, repr=False)
 class ConstraintReport:
     """One chance constraint, recounted on all its scenarios from the final values.
@@ -53,6 +74,14 @@ class ConstraintReport:
     _violated: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     _support: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     _row_texts: dict[int, str] = field(default_factory=dict)
+    _rows: RowFigures | None = None
+    #: Where distributions are the problem: "quantile", "outcomes", "cone" or "checked".
+    route: str | None = None
+
+    @property
+    def rows(self) -> Any:
+        """A DataFrame of `violations`, `violation_rate` and `worst_miss`, by the rows' names."""
+        return rows_frame(self.row_violations, self._rows)
 
     @cached_property
     def violated(self) -> list[Any]:
@@ -68,10 +97,11 @@ class ConstraintReport:
         return list((positions if self._labels is None else self._labels[positions]).tolist())
 
     def _worst_rows(self) -> str:
-        parts = [
-            f"row {row} ({text}) in {self.row_violations[row]:,}"
-            for row, text in self._row_texts.items()
-        ]
+        names, parts = self._rows and self._rows.names, []
+        for row, text in self._row_texts.items():
+            name = repr(names[row]) if names else f"{row} ({text})"
+            miss = f", by up to {self._rows.worst_misses[row]:.3g}" if self._rows else ""
+            parts.append(f"row {name} in {self.row_violations[row]:,}{miss}")
         return f"The rows that fail most: {'; '.join(parts)}." if parts else ""
 
     def __str__(self) -> str:

@@ -10,12 +10,13 @@ from ..algebra.arrays import Array
 from ..compiler.model import Compiled, compile_model
 from ..compiler.survey import Survey
 from ..data.sample import Sample
-from ..errors import DataError, warn
+from ..errors import DataError, ModelError, warn
 from ..guarantees import holdout, scenario
 from ..guarantees.dependence import serial_correlation
 from ..guarantees.plan import Plan, plan
 from ..scenarios.problem import Problem
 from .options import Options
+from .stated import Routes, routes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Task:
     blind: Problem | None = None
     training: dict[int, Array] = field(default_factory=dict)
     changed_rows: list[str] = field(default_factory=list)
+    # Empty unless the distributions themselves are the problem.
+    routes: Routes = field(default_factory=lambda: Routes({}))
 
     @property
     def speaks_of_normals(self) -> bool:
@@ -50,6 +53,8 @@ def prepare(
 ) -> Task:
     if options.method == "cvar":
         compiled.require_one_stage('method="cvar"')
+    if options.method not in ("auto", "big-m"):
+        compiled.require_fixed_probabilities(f'method="{options.method}"')
     problem = _problem_for(compiled, options)
     task = Task(
         problem,
@@ -61,6 +66,9 @@ def prepare(
         else [],
         np.arange(len(compiled.constraints)) if wants_duals else None,
     )
+    if compiled.sources.sampling.is_stated:
+        problem, routes = routes_of(survey, compiled, options)
+        return replace(task, problem=problem, routes=routes)
     confidences = _confidences(compiled)
     if not confidences:
         return task
@@ -72,6 +80,9 @@ def prepare(
     obstacle = scenario.obstacle(problem, sampled[0] if sampled else None)
     if options.method in ("cvar", "socp"):
         obstacle = obstacle or f'method="{options.method}" does not discard scenarios'
+    if problem.has_free_probabilities:
+        obstacle = "a probability is a variable"
+        _require_certifiable(compiled, confidences)
     chosen = plan(problem, confidences, options.guarantee, options.dimension, obstacle)
     dependent = _warn_of_dependence(compiled, confidences)
     task = replace(task, plan=chosen, confidences=confidences, dependent=dependent)
@@ -112,6 +123,20 @@ def _confidences(compiled: Compiled) -> dict[int, float]:
             )
         found[c] = item.target.confidence
     return found
+
+
+def _require_certifiable(compiled: Compiled, confidences: dict[int, float]) -> None:
+    what = "A probability that is a Var can be certified only"
+    if compiled.recourse:
+        raise ModelError(
+            f"{what} without recourse, such as RecourseVar '{compiled.recourse[0].name}'. "
+            "Drop confidence=, and check the answer with validate()."
+        )
+    for c, item in enumerate(compiled.declared):
+        if item.params and c not in confidences:
+            raise ModelError(
+                f"{what} if every chance constraint has a confidence=. Give {item.subject} one."
+            )
 
 
 def _warn_of_dependence(compiled: Compiled, confidences: dict[int, float]) -> list[int]:

@@ -60,6 +60,8 @@ class ChanceTransformation(Transformation):
                     'certify. Use SolverFactory("asm"), or give max_violations=discard_budget(...).'
                 )
         compiled = compile_model(survey, sources, options.tolerance)
+        if "big_m" not in self.OPTIONS:
+            compiled.require_fixed_probabilities("This transformation")
         program = self._extend(compiled, options)
 
         # Everything that can fail comes before the first change to the model.

@@ -1,0 +1,102 @@
+"""A probability that is a variable, held to scenarios that the search has not seen.
+
+The probabilities come down to what the test supports. Where the model's rows do not let them, the
+same budgets are solved again with margins, which are fixed before any test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..scenarios.problem import Problem
+from ..search.probabilities import at_risks, free_columns, risks_at, with_best_probabilities
+from ..search.state import GaveUp, Reason, Search, Stop
+from .binomial import clopper_pearson
+
+# The margins of the candidates, in standard errors. The tests share the confidence.
+_MARGINS = (0.0, 4.0, 8.0)
+# With a time limit, the first solve gets this share of it.
+_SHARE_OF_THE_TIME = 0.6
+
+Limits = Callable[[Array], dict[int, float]]
+
+
+def certify_free_probabilities(
+    search: Search,
+    training: dict[int, Array],
+    confidences: dict[int, float],
+    method: Callable[[Search], None],
+) -> None:
+    """`training` has the scenarios to solve on, by the length of their table."""
+    chances, held_out = list(search.chances), {}
+    for c in confidences:
+        chance, seen = chances[c], training[chances[c].count]
+        held_out[c] = chance.on(np.setdiff1d(np.arange(chance.count), seen), 0)
+        chances[c] = chance.on(seen, 0).at_risk(chance.risk)
+
+    def upper_limits(x: Array) -> dict[int, float]:
+        limits = {}
+        for c, part in held_out.items():
+            confidence = 1 - (1 - confidences[c]) / len(_MARGINS)
+            limit = clopper_pearson(len(part.above(x)), part.count, confidence)[1]
+            limits[c] = max(limit, search.chances[c].above(x).mass / search.chances[c].count)
+        return limits
+
+    solve_and_test(search, search.problem.with_chances(chances), method, upper_limits)
+
+
+def solve_and_test(
+    search: Search, training: Problem, method: Callable[[Search], None], limits_at: Limits
+) -> None:
+    """`limits_at` gives the risk that a point must be taken to have, for each tested constraint."""
+    run, problem, risks, deadline = search.run, training, None, search.run.deadline
+    search.message = "No answer kept its probabilities on the scenarios that it had not seen."
+    for margin in _MARGINS:
+        if risks is not None:
+            problem = _with_margins(training, risks, margin)
+        part = search.on(problem)
+        if np.isfinite(deadline):
+            run.deadline -= (1 - _SHARE_OF_THE_TIME) * run.seconds_left
+        try:
+            with suppress(GaveUp):
+                method(part)
+        except Stop as stop:
+            if stop.reason is not Reason.TIME or part.best is None:
+                raise
+        finally:
+            run.deadline = deadline
+        if part.best is None:
+            search.message = part.message or search.message
+            return
+        limits, free = limits_at(part.best.x), free_columns(training)
+        risks = risks or {
+            **{c: training.chances[c].risk for c in limits},
+            **risks_at(training, part.best.x),
+        }
+        failing = None if limits.keys() >= free.keys() else part.violations(part.best.x)
+        shares = {c: 1 - limits[c] for c in free if c in limits}
+        shares |= {
+            c: part.chances[c].share_holding(failing[c])
+            for c in free
+            if failing and c not in limits
+        }
+        if all(limit <= training.chances[c].risk for c, limit in limits.items() if c not in free):
+            search.best = with_best_probabilities(search, part.best, shares)
+        if search.best is not None:
+            search.note(search.best)
+            return
+
+
+def _with_margins(training: Problem, risks: dict[int, float], margin: float) -> Problem:
+    """Smaller budgets, with the probabilities no higher than before."""
+    problem = at_risks(training, risks)
+    chances = list(problem.chances)
+    for c, risk in risks.items():
+        error = np.sqrt(risk * (1 - risk) / chances[c].count)
+        chances[c] = chances[c].at_risk(max(risk - margin * error, 0.0))
+    return replace(problem, chances=tuple(chances))
