@@ -17,7 +17,7 @@ from ..data.distributions import Distribution
 from ..errors import DataError, ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
 from ..modeling.random_param import RandomParam
-from ..solving.engine import recourse_at
+from ..solving.fresh import recourse_at
 from ..solving.options import Options
 from ..solving.recount import count_all
 from ..solving.report import ByConstraint, RowFigures, percent, rows_frame

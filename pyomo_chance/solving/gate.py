@@ -19,7 +19,8 @@ from ..guarantees.correction import sampling_errors
 from ..search.directions import improves_for_ever
 from ..search.probabilities import risks_at
 from ..search.state import Conflict, Point
-from .engine import Outcome, fresh_risks
+from .engine import Outcome
+from .fresh import fresh_risks
 from .recount import count_all, statement_of
 from .report import ConstraintReport, RecourseValues, Report
 from .task import Task
