@@ -74,11 +74,9 @@ def solve_and_correct(
 
 def _solve_in_time(part: Search, method: Callable[[Search], None]) -> Stop | None:
     """Returns what ends the whole solve, so that the last point can still be checked."""
-    run, deadline = part.run, part.run.deadline
-    if np.isfinite(deadline):
-        run.deadline -= (1 - _SHARE_OF_THE_TIME) * run.seconds_left
     try:
-        method(part)
+        with part.run.share_of_time(_SHARE_OF_THE_TIME):
+            method(part)
     except KeyboardInterrupt:
         return Stop(Reason.INTERRUPT, "The solve was interrupted.")
     except Stop as stop:
@@ -86,10 +84,7 @@ def _solve_in_time(part: Search, method: Callable[[Search], None]) -> Stop | Non
             return stop
         if part.best is None:
             # Without a point, the rest of the time is better spent on this solve.
-            run.deadline = deadline
             return _solve_to_the_end(part, method)
-    finally:
-        run.deadline = deadline
     return None
 
 

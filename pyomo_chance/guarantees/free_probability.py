@@ -54,22 +54,18 @@ def solve_and_test(
     search: Search, training: Problem, method: Callable[[Search], None], limits_at: Limits
 ) -> None:
     """`limits_at` gives the risk that a point must be taken to have, for each tested constraint."""
-    run, problem, risks, deadline = search.run, training, None, search.run.deadline
+    problem, risks = training, None
     search.message = "No answer kept its probabilities on the scenarios that it had not seen."
     for margin in _MARGINS:
         if risks is not None:
             problem = _with_margins(training, risks, margin)
         part = search.on(problem)
-        if np.isfinite(deadline):
-            run.deadline -= (1 - _SHARE_OF_THE_TIME) * run.seconds_left
         try:
-            with suppress(GaveUp):
+            with search.run.share_of_time(_SHARE_OF_THE_TIME), suppress(GaveUp):
                 method(part)
         except Stop as stop:
             if stop.reason is not Reason.TIME or part.best is None:
                 raise
-        finally:
-            run.deadline = deadline
         if part.best is None:
             search.message = part.message or search.message
             return

@@ -33,9 +33,7 @@ def big_m(search: Search) -> None:
     if solution.status is Status.FAILED:
         raise Stop(Reason.FAILURE, f"The exact model was not solved ({solution.message}).")
     if not model.is_exact:
-        search.message = search.caveat = (
-            "The given big_m is not proved large enough, so nothing is proved."
-        )
+        search.note_unproved_big_m()
 
 
 def _warn_if_cut_off(search: Search, x: Array, limits: list[float | None]) -> bool:

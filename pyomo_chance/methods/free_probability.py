@@ -99,24 +99,22 @@ def balance(search: Search, thorough: bool) -> None:
 
 
 def _polish(search: Search, x: Array, risks: Risks, method: Callable[[Search], None]) -> None:
-    run, problem, deadline = search.run, search.problem, search.run.deadline
+    run, problem = search.run, search.problem
     last = at_risks(problem, risks)
     is_reliability = set(np.flatnonzero(problem.program.cost)) <= {*free_columns(problem).values()}
     if is_reliability and problem.program.is_linear:
         has_many = min(last.chances[c].budget for c in risks) > _MANY_FAILURES
-        if has_many and not problem.program.is_discrete and not np.isfinite(deadline):
+        if has_many and not problem.program.is_discrete and not np.isfinite(run.deadline):
             return
         # At fixed budgets nothing would be left to gain.
         last = _eased(problem, x, risks, _WIDEST**0.25)
     # A method that is given time uses all of it, and some is kept for the exact model.
-    run.deadline -= run.seconds_left / 2 if np.isfinite(deadline) else 0.0
     try:
-        _try(search, last, method, x)
+        with run.share_of_time(0.5):
+            _try(search, last, method, x)
     except Stop as stop:
         if stop.reason is not Reason.TIME:
             raise
-    finally:
-        run.deadline = deadline
     run.check_clock()
 
 
@@ -264,9 +262,7 @@ def _solve_exactly(search: Search, limits: Limits) -> None:
     if model.is_exact and (solution.bound < np.inf or search.best is None):
         search.raise_bound(solution.bound)
     if not model.is_exact:
-        search.message = search.caveat = (
-            "The given big_m is not proved large enough, so nothing is proved."
-        )
+        search.note_unproved_big_m()
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if solution.status is Status.LIMIT and np.isfinite(run.deadline):

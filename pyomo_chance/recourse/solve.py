@@ -104,9 +104,7 @@ def _solve_extensive(search: TwoStageSearch, limits: Limits) -> None:
     if form.model.is_exact and (solution.bound < np.inf or search.best is None):
         search.raise_bound(solution.bound)
     if not form.model.is_exact:
-        search.message = search.caveat = (
-            "The given big_m is not proved large enough, so nothing is proved."
-        )
+        search.note_unproved_big_m()
     if solution.status is Status.LIMIT and np.isfinite(run.deadline):
         raise Stop(Reason.TIME, "The time limit was reached.")
     if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED) and search.best is None:

@@ -179,6 +179,17 @@ class Run:
         finally:
             self.loosely = before
 
+    @contextmanager
+    def share_of_time(self, share: float) -> Iterator[None]:
+        """Within the block, the time limit comes after this share of what is left."""
+        before = self.deadline
+        if np.isfinite(before):
+            self.deadline -= (1 - share) * self.seconds_left
+        try:
+            yield
+        finally:
+            self.deadline = before
+
     @property
     def work_left(self) -> float:
         return self.work_limit - self.work
@@ -235,6 +246,11 @@ class Search:
         """Record the proved bound of a relaxation: infinite, if that is infeasible."""
         if self.problem.unproved is None:
             self.bound = max(self.bound, bound)
+
+    def note_unproved_big_m(self) -> None:
+        self.message = self.caveat = (
+            "The given big_m is not proved large enough, so nothing is proved."
+        )
 
     def is_better(self, point: Point | None, other: Point | None) -> bool:
         """Whether `point` beats `other` by more than rounding."""
