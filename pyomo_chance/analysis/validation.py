@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,14 +17,17 @@ from ..compiler.survey import Survey
 from ..data.distributions import Distribution
 from ..errors import DataError, ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
+from ..guarantees.series import Series
 from ..modeling.random_param import RandomParam
 from ..solving.fresh import recourse_at
 from ..solving.options import Options
 from ..solving.recount import count_all
 from ..solving.report import ByConstraint, RowFigures, percent, rows_frame
+from ..solving.serial import series_of
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
 _DEFAULT_DRAWS = 100_000
+_MOST_NOTES = 8
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Risk:
     limit: float
     row_violations: list[int]
     _rows: RowFigures | None = field(default=None, compare=False, repr=False)
+    #: Of a time series: how many independent scenarios it is worth. Otherwise None.
+    effective_scenarios: int | None = None
+    #: Of a time series: what its limits assume.
+    statement: str = ""
 
     @property
     def rows(self) -> Any:
@@ -59,12 +67,17 @@ class Validation(ByConstraint[Risk]):
 
     def __str__(self) -> str:
         limits = f"{self.interval} limits, each one-sided at confidence {percent(self.confidence)}"
-        return f"Out-of-sample risk, with {limits}\n{self.to_frame().to_string()}"
+        table = self.to_frame().to_string()
+        return "\n".join([f"Out-of-sample risk, with {limits}", table, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        return [f"{risk.name}: {risk.statement}" for risk in self if risk.statement][:_MOST_NOTES]
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return str(self.to_frame().to_html())
+        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return str(self.to_frame().to_html()) + "".join(notes)
 
 
 def validate(
@@ -111,16 +124,36 @@ def risks_at(
     problem = compiled.problem
     recourse = None if problem.stage is None else recourse_at(problem, options, x)
     counts = count_all(compiled, problem, x, recourse, options.tolerance)
-    for item, counted in zip(compiled.declared, counts, strict=True):
+    for c, (item, counted) in enumerate(zip(compiled.declared, counts, strict=True)):
         failures, count = len(counted._violated), counted.scenarios
-        lower, upper = _INTERVALS[interval](failures, count, confidence)
-        if not item.params:
-            lower = upper = float(failures)
         is_asked = item.target.probability is not None
         limit = round(1 - counted.probability, 15) if is_asked else np.nan
+        tail = min(max(limit if is_asked else failures / count, 1 / count), 0.5)
+        series, worth = series_of(compiled, c, tail), float(count)
+        of_series: dict[str, Any] = {}
+        if series is not None:
+            worth = series.effective_count(counted._violated, count, confidence)
+            statement = _of_a_series(series, worth, series.length_needed(tail, confidence))
+            of_series = {"effective_scenarios": round(worth), "statement": statement}
+        lower, upper = _INTERVALS[interval](failures * (worth / count), worth, confidence)
+        if not item.params:
+            lower = upper = float(failures)
         figures = (count, failures, failures / count, lower, upper, limit)
-        risks.append(Risk(counted.name, *figures, counted.row_violations, counted._rows))
+        risk = Risk(counted.name, *figures, counted.row_violations, counted._rows)
+        risks.append(replace(risk, **of_series))
     return risks
+
+
+def _of_a_series(series: Series, worth: float, needed: int) -> str:
+    statement = (
+        "the limits are approximate, and assume a stationary series: its "
+        f"{series.count:,} scenarios count as {round(worth):,} effective ones."
+    )
+    if series.drifts:
+        return f"{statement} It does not look stationary, which would void them."
+    if needed > series.count:
+        return f"{statement} It is too short for its memory, and needs at least {needed:,}."
+    return statement
 
 
 def has_fresh_scenarios(survey: Survey) -> bool:

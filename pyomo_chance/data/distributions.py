@@ -102,6 +102,10 @@ class Distribution:
     def _is_univariate(self) -> bool:
         return hasattr(self.law, "ppf") or hasattr(self.law, "icdf")
 
+    @property
+    def is_simulator(self) -> bool:
+        return callable(self.law)
+
     def draw(self, count: int, seed: int, stream: int, name: str) -> Sample:
         """Scenarios that depend on the seed, the stream and the parameter's name alone."""
         rng = np.random.default_rng([seed, stream, name_code(name)])

@@ -52,7 +52,7 @@ def passing_count(trials: int, risk: float, confidence: float) -> int:
     return last_true(lambda count: log_cdf(count, trials, risk) <= limit, 0, trials - 1)
 
 
-def clopper_pearson(count: int, trials: int, confidence: float) -> tuple[float, float]:
+def clopper_pearson(count: float, trials: float, confidence: float) -> tuple[float, float]:
     """Exact lower and upper limits of a rate, each one-sided at this confidence."""
     from scipy.special import betainccinv, betaincinv
 
@@ -61,7 +61,7 @@ def clopper_pearson(count: int, trials: int, confidence: float) -> tuple[float, 
     return float(lower), float(upper)
 
 
-def wilson(count: int, trials: int, confidence: float) -> tuple[float, float]:
+def wilson(count: float, trials: float, confidence: float) -> tuple[float, float]:
     """Wilson's score limits, each one-sided at this confidence."""
     z, rate = NormalDist().inv_cdf(confidence), count / trials
     centre = rate + z * z / (2 * trials)

@@ -1,14 +1,15 @@
-"""A check that scenarios look independent, which both guarantees assume."""
+"""A check that scenarios look independent, and not like a time series."""
 
 import math
 from statistics import NormalDist
 
 import numpy as np
 
+from ..algebra.arrays import Array
 from ..scenarios.features import Features
 
 _FALSE_ALARMS = 1e-4
-_WEAKEST_WORTH_A_WARNING = 0.1
+_WEAKEST_THAT_COUNTS = 0.1
 
 
 def serial_correlation(features: Features) -> float | None:
@@ -17,10 +18,10 @@ def serial_correlation(features: Features) -> float | None:
     It looks at each feature's ranks, and at their distance from the median, which shows clusters
     of volatility. Ranks keep heavy tails from faking a correlation.
     """
-    count = min(features.count, 5_000, max(500_000 // max(features.width, 1), 500))
+    block = _first_lines(features)
+    count = len(block)
     if count < 20 or not features.width:
         return None
-    block = features.take(np.arange(count))
     ordered = np.sort(block, axis=0)
     ranks = (
         np.column_stack(
@@ -43,4 +44,15 @@ def serial_correlation(features: Features) -> float | None:
     correlations = (series[1:] * series[:-1]).mean(axis=0) / second[usable]
     strongest = float(correlations[np.abs(correlations).argmax()])
     chance_level = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / series.shape[1]) / math.sqrt(count)
-    return strongest if abs(strongest) > max(chance_level, _WEAKEST_WORTH_A_WARNING) else None
+    return strongest if abs(strongest) > max(chance_level, _WEAKEST_THAT_COUNTS) else None
+
+
+def is_sorted(features: Features) -> bool:
+    """Whether some feature only rises or only falls. No stationary series does."""
+    steps = np.diff(_first_lines(features), axis=0)
+    return bool(((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any())
+
+
+def _first_lines(features: Features) -> Array:
+    count = min(features.count, 5_000, max(500_000 // max(features.width, 1), 500))
+    return features.take(np.arange(count))

@@ -16,7 +16,7 @@ from ..algebra.arrays import Array
 from ..scenarios.problem import Problem
 from ..search.probabilities import at_risks, free_columns, risks_at, with_best_probabilities
 from ..search.state import GaveUp, Reason, Search, Stop
-from .binomial import clopper_pearson
+from .held_out import HeldOut
 
 # The margins of the candidates, in standard errors. The tests share the confidence.
 _MARGINS = (0.0, 4.0, 8.0)
@@ -27,24 +27,18 @@ Limits = Callable[[Array], dict[int, float]]
 
 
 def certify_free_probabilities(
-    search: Search,
-    training: dict[int, Array],
-    confidences: dict[int, float],
-    method: Callable[[Search], None],
+    search: Search, tests: dict[int, HeldOut], method: Callable[[Search], None]
 ) -> None:
-    """`training` has the scenarios to solve on, by the length of their table."""
-    chances, held_out = list(search.chances), {}
-    for c in confidences:
-        chance, seen = chances[c], training[chances[c].count]
-        held_out[c] = chance.on(np.setdiff1d(np.arange(chance.count), seen), 0)
-        chances[c] = chance.on(seen, 0).at_risk(chance.risk)
+    chances = list(search.chances)
+    for c, test in tests.items():
+        chances[c] = chances[c].on(test.training, 0).at_risk(chances[c].risk)
 
     def upper_limits(x: Array) -> dict[int, float]:
         limits = {}
-        for c, part in held_out.items():
-            confidence = 1 - (1 - confidences[c]) / len(_MARGINS)
-            limit = clopper_pearson(len(part.above(x)), part.count, confidence)[1]
-            limits[c] = max(limit, search.chances[c].above(x).mass / search.chances[c].count)
+        for c, test in tests.items():
+            failing = search.chances[c].above(x).scenarios
+            limit = test.upper_limit(failing, 1 - (1 - test.confidence) / len(_MARGINS))
+            limits[c] = max(limit, len(failing) / test.total)
         return limits
 
     solve_and_test(search, search.problem.with_chances(chances), method, upper_limits)

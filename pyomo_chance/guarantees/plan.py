@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..errors import DataError, ModelError
 from ..scenarios.problem import Problem
-from . import holdout, scenario
+from . import held_out, scenario
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def plan(
         rates["scenario"] = {c: k / chances[c].count for c, k in budgets.items()}
     if asked != "scenario":
         rates["holdout"] = {
-            c: holdout.passing_rate(chances[c].count, chances[c].risk, q)
+            c: held_out.passing_rate(chances[c].count, chances[c].risk, q)
             for c, q in confidences.items()
         }
     kind = max(rates, key=lambda name: min(r / chances[c].risk for c, r in rates[name].items()))
@@ -59,7 +59,7 @@ def plan(
     if "scenario" in rates and dimension is not None:
         needs.append((scenario.scenarios_needed(problem, c, confidence, dimension), "scenario"))
     if "holdout" in rates:
-        needs.append((holdout.scenarios_needed(chance.risk, confidence), "holdout"))
+        needs.append((held_out.scenarios_needed(chance.risk, confidence), "holdout"))
     needed, kind = min(needs)
     raise DataError(
         f"{chance.name} has {chance.count} scenarios, too few to certify probability "

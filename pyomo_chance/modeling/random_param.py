@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NoReturn
 
+import numpy as np
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import Param, ParamData
@@ -55,9 +56,15 @@ class RandomParam(Param):
         distribution: A ``scipy.stats`` distribution, a mapping from index to univariate ones, or
             a callable ``(rng, count)``.
         weights: The scenarios' probabilities, scaled to sum to 1.
+        serial: True if the rows are a time series, in order, and False if they are independent.
+            With None they are treated as a series if they look like one. It decides the limits
+            that `confidence=` and `validate` use, and may be set later.
+        units: As for a Param.
     """
 
     _ComponentDataClass = RandomParamData
+    # Models of format version 1 lack it, and find this default.
+    _serial: bool | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not RandomParam:
@@ -71,6 +78,7 @@ class RandomParam(Param):
         samples: Any = None,
         distribution: Any = None,
         weights: Any = None,
+        serial: bool | None = None,
         units: Any = None,
         name: str | None = None,
         doc: str | None = None,
@@ -82,6 +90,27 @@ class RandomParam(Param):
         # How many scenarios the last solve drew, with which seed, and whether the distribution
         # itself was the problem. Format version 1 lacks the last.
         self._last_draw: tuple[Any, ...] | None = None
+        self._serial = serial
+
+    @property
+    def serial(self) -> bool | None:
+        """Whether the rows are a time series; None if that is to be judged from them."""
+        return self._serial
+
+    @serial.setter
+    def serial(self, serial: bool | None) -> None:
+        if serial is not None and not isinstance(serial, bool | np.bool_):
+            raise DataError(
+                f"{self._subject}: serial is {serial!r}, but must be True for a time series, "
+                "False for independent rows, or None to judge from the rows."
+            )
+        source = self._source
+        if serial and isinstance(source, Distribution) and not source.is_simulator:
+            raise DataError(
+                f"{self._subject}: draws from a distribution are independent. Drop serial=True, "
+                "or give the series as samples=, or by a simulator."
+            )
+        self._serial = None if serial is None else bool(serial)
 
     @property
     def mutable(self) -> bool:
@@ -107,7 +136,7 @@ class RandomParam(Param):
             )
         else:
             self._source = self._law(distribution)
-        self._given = None
+        self.serial, self._given = self._serial, None
         for key in self.index_set():
             self._getitem_when_not_present(key)
 

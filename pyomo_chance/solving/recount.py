@@ -95,7 +95,7 @@ def statement_of(
         report.violations = report.violation_rate = None
         return report
     confidence, is_stated = item.target.confidence, task.problem.chances[c].normal
-    if confidence is not None:
+    if confidence is not None and c not in task.void:
         report.risk_bound, report.confidence = round(1 - report.probability, 15), confidence
         report.guarantee = plan.kind if plan is not None and item.params else None
     if not item.params:
@@ -113,6 +113,21 @@ def statement_of(
             f"it holds in {reached} of the {report.scenarios:,} given scenarios. This speaks of "
             "that sample only, with no guarantee beyond it; set confidence= for one."
         )
+    elif c in task.void:
+        report.statement = (
+            f"it holds in {reached} of the {report.scenarios:,} given scenarios. They look "
+            f"serially dependent, which voids the guarantee. {task.void[c]}"
+        )
+    elif (test := task.tests.get(c)) is not None and test.series is not None:
+        report.effective_scenarios = round(test.effective_count(report._violated, confidence))
+        report.statement = (
+            f"with confidence about {percent(confidence)}, it holds with probability at least "
+            f"{asked} in the long run (holdout guarantee). This is approximate, and assumes a "
+            f"stationary series: its {test.count:,} held-out scenarios count as "
+            f"{report.effective_scenarios:,} effective ones."
+        )
+        if test.series.drifts:
+            report.statement += " The series does not look stationary, which would void this."
     else:
         how = plan.kind + " guarantee" + (f", dimension {plan.dimension}" if plan.dimension else "")
         report.statement = (
@@ -120,8 +135,6 @@ def statement_of(
             f"under the true distribution ({how}), assuming that the {report.scenarios:,} "
             "scenarios are independent and identically distributed."
         )
-        if c in task.dependent:
-            report.statement += " They look serially dependent, which would void this."
     return report
 
 

@@ -77,6 +77,8 @@ class ConstraintReport:
     _rows: RowFigures | None = None
     #: Where distributions are the problem: "quantile", "outcomes", "cone" or "checked".
     route: str | None = None
+    #: Under a guarantee on a series: how many independent scenarios its held-out part is worth.
+    effective_scenarios: int | None = None
 
     @property
     def rows(self) -> Any:

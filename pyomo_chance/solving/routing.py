@@ -108,7 +108,7 @@ def _by_holdout(search: Search, task: Task) -> None:
     if isinstance(search, TwoStageSearch):
         # The test speaks of scenarios that can be served, so none may be given up to save cost.
         candidate = method_for_recourse(task.options.method, may_save=False, is_quick=True)
-        holdout.certify(search, task.training, task.confidences, candidate)
+        holdout.certify(search, task.training, task.tests, candidate)
         if search.best is None and search.stranded:
             search.message = (
                 f"The candidates leave {search.stranded} no recourse that meets the ordinary "
@@ -122,10 +122,10 @@ def _by_holdout(search: Search, task: Task) -> None:
         return
     if search.problem.has_free_probabilities:
         solver = _method_named(task.options.method)
-        certify_free_probabilities(search, task.training, task.confidences, solver)
+        certify_free_probabilities(search, task.tests, solver)
     else:
         method = None if task.options.method == "auto" else METHODS[task.options.method]
-        holdout.certify(search, task.training, task.confidences, method)
+        holdout.certify(search, task.training, task.tests, method)
 
 
 def _by_scenario_bound(search: Search, task: Task) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..compiler.model import Compiled, compile_model
 from ..compiler.survey import Survey
-from ..data.sample import Sample
-from ..errors import DataError, ModelError, warn
-from ..guarantees import holdout, scenario
-from ..guarantees.dependence import serial_correlation
+from ..errors import DataError, ModelError
+from ..guarantees import scenario
+from ..guarantees.held_out import HeldOut, training_part, training_size
 from ..guarantees.plan import Plan, plan
 from ..scenarios.problem import Problem
 from .options import Options
+from .serial import series_to_certify
 from .stated import Routes, routes_of
 
 
@@ -32,13 +32,14 @@ class Task:
 
     plan: Plan | None = None
     confidences: dict[int, float] = field(default_factory=dict)
-    # The constraints whose scenarios look serially dependent.
-    dependent: list[int] = field(default_factory=list)
+    # By constraint whose scenarios look like a series that cannot be certified: why not.
+    void: dict[int, str] = field(default_factory=dict)
     # For the holdout guarantee: the problem compiled without a look at the held-out scenarios,
     # and the components, other than the objective, whose Expectation that changes.
     blind: Problem | None = None
     training: dict[int, Array] = field(default_factory=dict)
     changed_rows: list[str] = field(default_factory=list)
+    tests: dict[int, HeldOut] = field(default_factory=dict)
     # Empty unless the distributions themselves are the problem.
     routes: Routes = field(default_factory=lambda: Routes({}))
 
@@ -83,9 +84,10 @@ def prepare(
     if problem.has_free_probabilities:
         obstacle = "a probability is a variable"
         _require_certifiable(compiled, confidences)
-    chosen = plan(problem, confidences, options.guarantee, options.dimension, obstacle)
-    dependent = _warn_of_dependence(compiled, confidences)
-    task = replace(task, plan=chosen, confidences=confidences, dependent=dependent)
+    series, void = series_to_certify(compiled, confidences, options.guarantee)
+    asked = "holdout" if series else options.guarantee
+    chosen = plan(problem, confidences, asked, options.dimension, obstacle)
+    task = replace(task, plan=chosen, confidences=confidences, void=void)
     if chosen.kind == "scenario":
         chances = (
             chance.at_risk(chosen.budgets[c] / chance.count) if c in confidences else chance
@@ -94,7 +96,12 @@ def prepare(
         return replace(task, problem=problem.with_chances(chances))
 
     # Tables of one length are split alike, since they may be columns of the same data.
-    training = {count: holdout.training_part(count, options.seed) for count in counts}
+    training = {count: training_part(count, options.seed) for count in counts}
+    training.update((own.count, np.arange(training_size(own.count))) for own in series.values())
+    tests = {}
+    for c, confidence in confidences.items():
+        count, risk = problem.chances[c].count, problem.chances[c].risk
+        tests[c] = HeldOut(count, training[count], risk, confidence, series.get(c))
     unseen = compile_model(survey, compiled.sources, options.tolerance, training.get)
     blind = _problem_for(unseen, options)
     chances = (
@@ -102,7 +109,13 @@ def prepare(
         for one, two in zip(blind.chances, problem.chances, strict=True)
     )
     changed = [subject for subject in sampled if not subject.startswith("Objective")]
-    return replace(task, blind=blind.with_chances(chances), training=training, changed_rows=changed)
+    return replace(
+        task,
+        blind=blind.with_chances(chances),
+        training=training,
+        changed_rows=changed,
+        tests=tests,
+    )
 
 
 def _problem_for(compiled: Compiled, options: Options) -> Problem:
@@ -137,21 +150,3 @@ def _require_certifiable(compiled: Compiled, confidences: dict[int, float]) -> N
             raise ModelError(
                 f"{what} if every chance constraint has a confidence=. Give {item.subject} one."
             )
-
-
-def _warn_of_dependence(compiled: Compiled, confidences: dict[int, float]) -> list[int]:
-    dependent = []
-    for c in confidences:
-        item = compiled.declared[c]
-        sources = (compiled.sources.source(param) for param in item.params)
-        if all(not isinstance(s, Sample) and not callable(s.law) for s in sources):
-            continue
-        correlation = serial_correlation(item.table.features)
-        if correlation is not None:
-            dependent.append(c)
-            warn(
-                f"The scenarios of {item.subject} look serially dependent (autocorrelation "
-                f"{correlation:.2f} between neighbours), which voids the guarantee: it assumes "
-                "independent draws. Use periods that do not overlap, or thin the series."
-            )
-    return dependent

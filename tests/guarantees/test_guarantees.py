@@ -1,7 +1,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given
@@ -13,13 +12,12 @@ from benchmarks.certified import true_risk
 from pyomo_chance import (
     ChanceConstraint,
     ChanceError,
-    ChanceWarning,
     Expectation,
     discard_budget,
     sample_size,
 )
 from pyomo_chance.examples import portfolio
-from pyomo_chance.guarantees import holdout
+from pyomo_chance.guarantees import held_out
 from pyomo_chance.guarantees.binomial import log_cdf
 from pyomo_chance.guarantees.budgets import log_beta
 
@@ -126,7 +124,7 @@ def test_holdout_costs_little():
 def test_candidates_do_not_depend_on_held_out_scenarios():
     data = weights(1_000)
     other = weights(1_000, seed=1) * [1.0, 0.9, 1.1]
-    training = holdout.training_part(1_000, seed=0)
+    training = held_out.training_part(1_000, seed=0)
     other[training] = data[training]
 
     def path(samples):
@@ -158,7 +156,7 @@ def test_coverage(guarantee):
 
 
 def test_coverage_fails_without_the_held_out_test(monkeypatch):
-    monkeypatch.setattr(holdout._Test, "verdict", lambda self, violated: (True, len(violated)))
+    monkeypatch.setattr(held_out.HeldOut, "passes", lambda self, violated: True)
     assert share_over_the_limit(60, "holdout") < 0.01
 
 
@@ -207,13 +205,6 @@ def test_number_of_draws_is_chosen():
 def test_weights_are_refused():
     with pytest.raises(ChanceError, match=r"'cover'.*weights"):
         report(stock(np.arange(500), np.arange(500), probability=0.9, confidence=0.9))
-
-
-def test_serial_dependence_warns():
-    overlapping = pd.Series(np.random.default_rng(0).normal(size=1_000)).rolling(12).sum().dropna()
-    m = stock(overlapping, probability=0.9, confidence=0.9)
-    with pytest.warns(ChanceWarning, match="'cover'.*serially dependent"):
-        assert "void" in report(m)[m.cover].statement
 
 
 @pytest.mark.parametrize("count", [20_000, 100_000])

@@ -1,0 +1,169 @@
+"""Points from safest to boldest, which depend on the training scenarios alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..methods.auto.default import quick_search
+from ..scenarios.chance import Chance
+from ..scenarios.problem import Problem
+from ..search.band_rows import smooth_band_point
+from ..search.elastic import elastic
+from ..search.state import GaveUp, Point, Reason, Search, Stop
+from .mixing import groups_of, loading_columns
+
+# Training risks, as multiples of the rate that the test lets pass. Integer models get more, since
+# no point between two of their candidates is one.
+_LEVELS = (0.0, 0.3, 0.65, 0.9, 1.15, 1.5, 2.0, 3.0, 4.5)
+_DISCRETE_LEVELS = (
+    0.0,
+    0.25,
+    0.45,
+    0.6,
+    0.7,
+    0.8,
+    0.88,
+    0.96,
+    1.04,
+    1.12,
+    1.25,
+    1.4,
+    1.7,
+    2.1,
+    2.6,
+    3.2,
+    4.5,
+)
+# A first candidate up to this level is safe enough. From the next, a dead end is worth a recovery.
+_SAFE_ENOUGH, _INSISTENT_FROM = 0.5, 0.9
+# Margins for the first candidates, in units of each row's spread.
+_MARGINS = (2.0, 0.7, 0.2)
+# Band rows on a hard integer model go on for long, and a quick search does better there.
+_MOST_BAND_WORK = 5_000
+# A constraint is slack if less than half of its budget is within this many spreads of failing.
+_TOUCHING = 1e-3
+# Shared loadings are fixed at the middle level, if the safe one then costs at most this share more
+# than it does with free ones, measured from the middle level.
+_SAFE_LEVEL, _MIDDLE_LEVEL, _MOST_LOST = 0.3, 0.9, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The problem on the training scenarios, and how to solve it at a level of risk."""
+
+    search: Search
+    problem: Problem
+    # By constraint that was split: the share of its scenarios that may fail at level 1.
+    rates: dict[int, float]
+    # Without one, the points come from wide band rows, if `is_smooth`, or from a quick search.
+    method: Callable[[Search], None] | None
+    is_smooth: bool
+    # Whether the training part may be much calmer than the rest, as that of a series may.
+    may_mislead: bool
+
+    def candidates(self) -> Iterator[tuple[Point, Problem]]:
+        """Ever bolder points, each with the problem that it solves."""
+        search = self.search
+        levels = _DISCRETE_LEVELS if search.program.is_discrete else _LEVELS
+        steps = [(0.0, margin) for margin in self._margins()] + [(v, 0.0) for v in levels]
+        best: Point | None = None
+        out_of_reach: Search | None = None
+        for level, margin in steps:
+            part = self._at(level, margin)
+            try:
+                points = [_solve(part, self.method, self.is_smooth, level >= _INSISTENT_FROM)]
+            except Stop as stop:
+                if stop.reason is not Reason.UNBOUNDED:
+                    raise
+                # Unbounded on the training scenarios proves nothing about the true problem.
+                continue
+            is_bold = level > _SAFE_ENOUGH or self.may_mislead
+            if points[0] is None:
+                out_of_reach = part
+            elif best is None and out_of_reach and is_bold and not self.problem.stage:
+                points.insert(0, _safest(out_of_reach, self.is_smooth))
+            for point in points:
+                if point is not None and search.is_better(point, best):
+                    best = point
+                    yield Point(point.x, point.objective, point.duals), part.problem
+
+    def with_shared_loadings_fixed(self) -> Training:
+        """Constraints that share a loading can go their own ways only if it stays the same."""
+        program = self.problem.program
+        groups = [group for group in groups_of(self.problem) if len(group) > 1]
+        if not groups or program.is_discrete:
+            return self
+        with suppress(GaveUp):
+            middle, safe = self._point_at(_MIDDLE_LEVEL), self._point_at(_SAFE_LEVEL)
+            if middle is None or safe is None:
+                return self
+            is_shared = np.zeros(program.size, dtype=bool)
+            for c in np.concatenate(groups):
+                is_shared[loading_columns(self.problem.chances[c].terms)] = True
+            lower, upper = (
+                np.where(is_shared, middle.x, b) for b in (program.lower, program.upper)
+            )
+            program = replace(program, lower=lower, upper=upper)
+            fixed = replace(self, problem=self.problem.with_program(program))
+            most = safe.objective + _MOST_LOST * (safe.objective - middle.objective)
+            if (point := fixed._point_at(_SAFE_LEVEL)) is not None and point.objective <= most:
+                return fixed
+        return self
+
+    def _point_at(self, level: float) -> Point | None:
+        try:
+            return _solve(self._at(level, 0.0), self.method, self.is_smooth, insist=False)
+        except Stop as stop:
+            if stop.reason is not Reason.UNBOUNDED:
+                raise
+            return None
+
+    def _margins(self) -> tuple[float, ...]:
+        """Margins are needed only where keeping every training scenario may still be too bold."""
+        support, chances = min(self.search.program.size, 50) + 5, self.problem.chances
+        few = any(rate * chances[c].count < 3 * support for c, rate in self.rates.items())
+        return _MARGINS if few or self.may_mislead else ()
+
+    def _at(self, level: float, margin: float) -> Search:
+        self.search.run.phase = "candidates"
+        chances = list(self.problem.chances)
+        for c, rate in self.rates.items():
+            chance = chances[c]
+            if margin:
+                chance = replace(chance, terms=chance.terms.shifted(margin * chance.scale))
+            # The cone form has no risk of 0.
+            chances[c] = chance.at_risk(min(max(level, 0.02) * rate, max(0.5, chance.risk)))
+        return self.search.on(self.problem.with_chances(chances))
+
+
+def is_slack(chance: Chance, point: Point) -> bool:
+    return chance.above(point.x, -_TOUCHING).mass <= chance.budget / 2
+
+
+def _safest(part: Search, smooth: bool) -> Point | None:
+    """The point that comes closest to a level that is out of reach, whatever it costs."""
+    eased = _solve(part.on(elastic(part.problem)), None, smooth, insist=True)
+    return eased and Point(eased.x[:-1], part.program.objective(eased.x[:-1]))
+
+
+def _solve(
+    part: Search, method: Callable[[Search], None] | None, smooth: bool, insist: bool
+) -> Point | None:
+    if method is not None:
+        method(part)
+        return part.best
+    # Band rows without the finish do not chase the training sample's noise.
+    if smooth and all(not chance.is_joint and chance.budget >= 5 for chance in part.chances):
+        x = None
+        with suppress(GaveUp), part.run.loose(), part.run.allowance(_MOST_BAND_WORK):
+            x = smooth_band_point(part)
+        if x is not None and part.meets_program(x):
+            return Point(x, part.program.objective(x))
+        if x is None and not insist:
+            return None
+    quick_search(part)
+    return part.best
