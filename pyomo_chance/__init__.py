@@ -5,10 +5,12 @@ Importing the package registers ``SolverFactory("asm")`` and the transformations
 """
 
 from . import pickled_names as _pickled_names  # noqa: F401
+from .analysis.cross_validation import choose_radius
 from .analysis.studies import compare, frontier
 from .analysis.validation import validate
 from .errors import ChanceError, ChanceWarning
 from .guarantees.budgets import discard_budget, sample_size
+from .modeling.ambiguity import Divergence, Moments, Wasserstein
 from .modeling.chance_constraint import ChanceConstraint
 from .modeling.expectation import Expectation
 from .modeling.random_param import RandomParam
@@ -22,9 +24,13 @@ __all__ = [
     "ChanceConstraint",
     "ChanceError",
     "ChanceWarning",
+    "Divergence",
     "Expectation",
+    "Moments",
     "RandomParam",
     "RecourseVar",
+    "Wasserstein",
+    "choose_radius",
     "compare",
     "discard_budget",
     "frontier",

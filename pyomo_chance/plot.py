@@ -12,7 +12,7 @@ from .compiler.model import compile_model
 from .compiler.survey import Survey
 from .errors import OptionError
 
-__all__ = ["comparison", "frontier", "progress", "rows", "slack"]
+__all__ = ["comparison", "cross_validation", "frontier", "progress", "rows", "slack"]
 
 _MAIN, _ALERT, _MUTED = "#1f6fb2", "#d1495b", "#7a7a7a"
 _BINS = 60
@@ -98,7 +98,10 @@ def progress(results: Any, *, ax: Any = None) -> Any:
 
 
 def frontier(table: Any, *, ax: Any = None) -> Any:
-    """The table of `pyomo_chance.frontier`: objective against probability."""
+    """The table of `pyomo_chance.frontier`: objective against probability, or against radius."""
+    if "radius" in table:
+        title, column = "The price of ambiguity", "out_of_sample_risk"
+        return _by_radius(table, column if column in table else "violation_rate", title, ax)[0]
     ax, table = _axes(ax), table.dropna(subset="objective").sort_values("probability")
     ax.plot(100 * table["probability"], table["objective"], "o-", color=_MAIN, label="asked for")
     if "out_of_sample_risk" in table:
@@ -108,6 +111,38 @@ def frontier(table: Any, *, ax: Any = None) -> Any:
     ax.set(xlabel="probability that the constraint holds (%)", ylabel="objective")
     ax.set_title("The price of safety")
     return ax
+
+
+def cross_validation(choice: Any, *, ax: Any = None) -> Any:
+    """The result of `pyomo_chance.choose_radius`: objective and held-out risk against radius."""
+    if not hasattr(choice, "limit"):
+        raise OptionError("plot.cross_validation takes the result of choose_radius().")
+    table = choice.table.dropna(subset="objective")
+    ax, risks = _by_radius(table, "held_out_risk", "The radius by cross-validation", ax)
+    limits = (100 * table[column] for column in ("held_out_risk", "held_out_upper"))
+    risks.fill_between(table["radius"], *limits, color=_ALERT, alpha=0.15, linewidth=0)
+    risks.axhline(100 * choice.limit, color=_ALERT, linewidth=0.8)
+    if choice.radius is not None:
+        ax.axvline(choice.radius, color=_MUTED, linestyle=":", label=f"chosen: {choice.radius:g}")
+        ax.legend(loc="upper center")
+    return ax
+
+
+def _by_radius(table: Any, risk: str, title: str, ax: Any) -> tuple[Any, Any]:
+    """The axes of the objective, and their twin with the risk."""
+    ax, table = _axes(ax), table.dropna(subset="objective").sort_values("radius")
+    radii, risks = table["radius"], ax.twinx()
+    ax.plot(radii, table["objective"], "o-", color=_MAIN)
+    risks.plot(radii, 100 * table[risk], "x--", color=_ALERT)
+    if radii.any():
+        ax.set_xscale(
+            "symlog", linthresh=10 ** np.floor(np.log10(radii[radii > 0].min())), linscale=0.4
+        )
+        ax.set_xlim(radii.min(), 1.2 * radii.max())
+    ax.set(xlabel="radius", title=title)
+    ax.set_ylabel("objective", color=_MAIN)
+    risks.set_ylabel(f"{risk.replace('_', ' ')} (%)", color=_ALERT)
+    return ax, risks
 
 
 def comparison(table: Any, *, ax: Any = None) -> Any:

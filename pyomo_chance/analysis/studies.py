@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -10,46 +10,68 @@ from typing import Any
 import numpy as np
 
 from ..compiler.model import Compiled, compile_model
+from ..compiler.stochastic import Declared
 from ..compiler.survey import Survey
 from ..errors import ChanceError, OptionError
-from ..solving.engine import Outcome, execute
+from ..modeling.ambiguity import Divergence, Wasserstein
+from ..solving.engine import Outcome
 from ..solving.gate import report_of
 from ..solving.options import Options
 from ..solving.report import Report
 from ..solving.stated import compile_as_stated
 from ..solving.task import Task, prepare
-from .jobs import run_all
+from .jobs import execute_one, run_all
 from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
 
 
 def frontier(
     model: Any,
     constraint: Any,
-    probabilities: Iterable[float],
+    probabilities: Iterable[float] | None = None,
     *,
+    radii: Iterable[float] | None = None,
     samples: Mapping[Any, Any] | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> Any:
-    """The objective at each probability of one chance constraint, as a DataFrame.
+    """The objective at each probability, or at each radius, of one chance constraint.
 
-    An indexed constraint has all its members set alike. The safest level is solved first and
-    starts the others. Given fresh `samples` as for `validate`, or distributions to draw from, the
-    table also has the out-of-sample risk. Other keywords are the solver's options.
+    The safest level is solved first and starts the others. The model is only read.
+
+    Args:
+        constraint: A chance constraint. An indexed one has all its members set alike.
+        probabilities: The probabilities to solve at.
+        radii: Instead, the radii of the constraint's `Wasserstein` or `Divergence` set.
+        samples: Fresh scenarios, as for `validate`. With them, or with distributions to draw from,
+            the table also has `out_of_sample_risk` and its 95% limit `out_of_sample_upper`.
+        executor: A ``concurrent.futures.Executor`` that shares out the solves.
+        **options: The solver's options.
+
+    Returns:
+        A DataFrame with a line for each `probability` or `radius`, and the columns `status`,
+        `objective`, `bound`, `gap`, `violations`, `allowed`, `violation_rate`, `risk_bound`,
+        `solves`, `seconds` and `message`; with ambiguity, also `worst_case_risk`. Over several
+        constraints, counts are summed and rates are the highest.
     """
+    if (probabilities is None) == (radii is None):
+        raise OptionError("frontier() sweeps either probabilities or radii=. Give one of them.")
     study = _Study(model, samples, options, as_stated=True)
     varied = study.survey.numbers_of(constraint)
-    levels = [float(probability) for probability in probabilities]
-    if not levels or not all(0 < probability <= 1 for probability in levels):
-        raise OptionError(f"probabilities is {levels}, but must list fractions in (0, 1].")
+    variant_at: Callable[[Compiled, list[int], float], Compiled]
+    if probabilities is None:
+        name, levels, variant_at = "radius", checked_radii(radii), at_radius
+    else:
+        name, levels, variant_at = "probability", list(map(float, probabilities)), _at_probability
+        if not levels or not all(0 < probability <= 1 for probability in levels):
+            raise OptionError(f"probabilities is {levels}, but must list fractions in (0, 1].")
     descending = sorted(set(levels), reverse=True)
-    variants = [study.at_probability(varied, probability) for probability in descending]
+    variants = [variant_at(study.compiled, varied, level) for level in descending]
     tasks = [prepare(study.survey, variant, study.quiet) for variant in variants]
 
-    first = _execute(tasks[0])
+    first = execute_one(tasks[0])
     start = None if first.point is None else first.point.x
     jobs = [(replace(task, warm_start=start),) for task in tasks[1:]]
-    outcomes = [first, *run_all(_execute, jobs, executor, study.options.progress)]
+    outcomes = [first, *run_all(execute_one, jobs, executor, study.options.progress)]
     for i in range(1, len(outcomes)):
         safer, own = outcomes[i - 1].point, outcomes[i].point
         # A safer level's answer also meets a bolder one. A guarantee would not cover that choice.
@@ -58,12 +80,52 @@ def frontier(
         if is_better and is_plain and outcomes[i].status in ("feasible", "noSolution"):
             outcomes[i] = replace(outcomes[i], point=safer, status="feasible", message="")
     lines = {
-        probability: study.line(variant, task, outcome, varied)
-        for probability, variant, task, outcome in zip(
-            descending, variants, tasks, outcomes, strict=True
-        )
+        level: study.line(variant, task, outcome, varied)
+        for level, variant, task, outcome in zip(descending, variants, tasks, outcomes, strict=True)
     }
-    return _frame([{"probability": level, **lines[level]} for level in levels])
+    return _frame([{name: level, **lines[level]} for level in levels])
+
+
+def _at_probability(compiled: Compiled, varied: list[int], probability: float) -> Compiled:
+    targets = {}
+    for c in varied:
+        item = compiled.declared[c]
+        if item.target.variable is not None:
+            raise OptionError(
+                f"frontier() sets the probability of {item.subject}, which is a Var. "
+                "Give it a number."
+            )
+        targets[c] = item.target._replace(probability=probability, max_violations=None)
+    return compiled.with_targets(targets)
+
+
+def at_radius(compiled: Compiled, varied: list[int], radius: float) -> Compiled:
+    targets = {}
+    for c in varied:
+        item = compiled.declared[c]
+        targets[c] = item.target._replace(ambiguity=replace(set_with_radius(item), radius=radius))
+    return compiled.with_targets(targets)
+
+
+def set_with_radius(item: Declared) -> Wasserstein | Divergence:
+    if not isinstance(item.target.ambiguity, Wasserstein | Divergence):
+        raise OptionError(
+            f"{item.subject} has no radius to vary. Say which set is meant, as with "
+            "ambiguity=Wasserstein(0) or Divergence(0)."
+        )
+    return item.target.ambiguity
+
+
+def checked_radii(radii: Any) -> list[float]:
+    try:
+        levels = [float(radius) for radius in radii]
+    except (TypeError, ValueError):
+        levels = []
+    if not levels or not all(0 <= radius < np.inf for radius in levels):
+        raise OptionError(
+            f"radii is {radii!r}, but must list finite numbers that are not negative."
+        )
+    return levels
 
 
 def compare(
@@ -76,8 +138,8 @@ def compare(
 ) -> Any:
     """Several methods on the same scenarios, as a DataFrame with a line for each.
 
-    A method that refuses the model has the status "refused", with the reason as its message.
-    `samples` and the other keywords are as for `frontier`.
+    A method that refuses the model has the status "refused", with the reason as its message. The
+    other columns, `samples` and the other keywords are as for `frontier`.
     """
     if "method" in options:
         raise OptionError("compare() takes its methods as a list, not as method=.")
@@ -111,16 +173,9 @@ def compare(
     return _frame(lines)
 
 
-def _execute(task: Task) -> Outcome:
-    outcome = execute(task)
-    if outcome.status == "userInterrupt":
-        raise KeyboardInterrupt
-    return outcome
-
-
 def _try(task: Task) -> Outcome | ChanceError:
     try:
-        return _execute(task)
+        return execute_one(task)
     except ChanceError as refusal:
         return refusal
 
@@ -152,27 +207,15 @@ class _Study:
         if samples is not None or has_fresh_scenarios(survey):
             self._fresh = on_fresh_scenarios(survey, samples, replace(self.options, scenarios=None))
 
-    def at_probability(self, varied: list[int], probability: float) -> Compiled:
-        compiled, problem = self.compiled, self.compiled.problem
-        declared, chances = list(compiled.declared), list(problem.chances)
-        typical = (problem.program if problem.stage is None else problem.stage.both).typical
-        for c in varied:
-            if declared[c].target.variable is not None:
-                raise OptionError(
-                    f"frontier() sets the probability of {declared[c].subject}, which is a Var. "
-                    "Give it a number."
-                )
-            target = declared[c].target._replace(probability=probability, max_violations=None)
-            declared[c] = replace(declared[c], target=target)
-            chances[c] = declared[c].chance(typical, self.options.tolerance)
-        return replace(compiled, declared=declared, problem=problem.with_chances(chances))
-
     def line(
         self, compiled: Compiled, task: Task, outcome: Outcome, shown: list[int]
     ) -> dict[str, Any]:
         """Of several constraints it gives the total violations and the highest rates."""
         report = report_of(compiled, task, outcome)
         line = _figures(report, shown)
+        if any(compiled.declared[c].target.ambiguity is not None for c in shown):
+            worst = (list(report)[c].worst_case_risk for c in shown)
+            line["worst_case_risk"] = max((r for r in worst if r is not None), default=np.nan)
         if self._fresh is not None:
             risks = []
             if outcome.point is not None and report.objective is not None:

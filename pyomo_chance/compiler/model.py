@@ -15,8 +15,12 @@ from ..algebra.program import Program, require_usable
 from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
 from ..formulations.gaussian import require_cone_form
+from ..formulations.margins import has_convex_margins
+from ..modeling.ambiguity import Moments
+from ..modeling.chance_constraint import Target
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
+from .ambiguity import with_ambiguity
 from .deterministic import Subject, build_program, read_constraints, read_ordered_set
 from .forms import FeatureList, Form
 from .means import Averager, Visible
@@ -65,10 +69,29 @@ class Compiled:
                     'method="auto" or "big-m", or the transformation "chance.bigm", or fix the Var.'
                 )
 
+    def with_targets(self, targets: dict[int, Target]) -> Compiled:
+        """The same model, in which these chance constraints ask for something else."""
+        problem, declared, chances = self.problem, list(self.declared), list(self.problem.chances)
+        program = problem.program if problem.stage is None else problem.stage.both
+        for c, target in targets.items():
+            item = declared[c] = replace(declared[c], target=target)
+            chance = item.chance(program.typical, problem.program.tolerance)
+            recourse = self.recourse[0] if self.recourse else None
+            chances[c] = with_ambiguity(item, chance, self.reader.features, self.sources, recourse)
+        return replace(self, declared=declared, problem=problem.with_chances(chances))
+
     def with_normal_moments(self, fit: bool) -> Compiled:
         self.require_one_stage("The cone form")
 
         def with_moments(declared: Declared, chance: Chance) -> Chance:
+            if isinstance(declared.target.ambiguity, Moments):
+                return chance
+            if declared.target.ambiguity is not None:
+                raise ModelError(
+                    f"{declared.subject} has no cone form: {declared.target.ambiguity} speaks of "
+                    'the sample, and not of a normal distribution. Use Moments(), method="auto" or '
+                    '"chance.bigm".'
+                )
             require_cone_form(chance)
             moments = normal_moments(declared, self.reader.features, self.sources, fit)
             return replace(chance, normal=moments)
@@ -111,11 +134,15 @@ def compile_model(
     program = replace(program, tolerance=tolerance)
     if objective is not None:
         require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
-    chances = tuple(item.chance(program.typical, tolerance) for item in declared)
+    recourse = None if later is None else later.variables[0]
+    chances = tuple(
+        with_ambiguity(item, item.chance(program.typical, tolerance), registry, sources, recourse)
+        for item in declared
+    )
     if free:
         program, chances = _with_free_probabilities(program, chances, free)
-    unproved = _first_nonconvex(survey, program, declared, later, PROVED)
-    nonconvex = unproved and _first_nonconvex(survey, program, declared, later, NEARLY)
+    unproved = _first_nonconvex(survey, program, declared, chances, later, PROVED)
+    nonconvex = unproved and _first_nonconvex(survey, program, declared, chances, later, NEARLY)
     problem = Problem(program, chances, nonconvex, unproved)
     compiled = Compiled(
         problem,
@@ -161,6 +188,7 @@ def _first_nonconvex(
     survey: Survey,
     program: Program,
     declared: Sequence[Declared],
+    chances: Sequence[Chance],
     later: StageReader | None,
     slack: float,
 ) -> str | None:
@@ -184,6 +212,9 @@ def _first_nonconvex(
                 is_cost = later is not None and item is later.cost
                 owner = survey.objective if is_cost else survey.in_every_scenario[item.origin[row]]
                 return _quoted(owner, owner.expr)
+    for item, chance in zip(declared, chances, strict=True):
+        if not has_convex_margins(chance, box, slack):
+            return f"The margin that {item.target.ambiguity} asks of {item.subject}"
     return None
 
 

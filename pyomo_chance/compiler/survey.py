@@ -119,7 +119,7 @@ class Survey:
         """Enough scenarios that some hundreds fail, or thousands where a guarantee is wanted."""
         count = 10_000
         for chance in self.chances:
-            probability, violations, confidence, _ = chance._target()
+            probability, violations, confidence, *_ = chance._target()
             if probability is not None and probability < 1:
                 failures = 500 if confidence is None else 5_000
                 count = max(count, min(round(failures / (1 - probability)), 1_000_000))

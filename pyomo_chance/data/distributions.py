@@ -161,6 +161,16 @@ class Distribution:
             return self._for_each_key(self.law.var())
         return self._for_each_key(self.law.variance()) if kind in _NEWER_NORMALS else None
 
+    def covariance(self) -> Array | None:
+        """The covariance if the distribution states it: only its diagonal for independent draws."""
+        if isinstance(self.law, dict):
+            return _stacked([own.covariance() for own in self.law.values()])
+        if self._is_univariate:
+            variance = getattr(self.law, "var", None) or self.law.variance
+            return self._for_each_key(variance())
+        stated = getattr(self.law, "cov", None)
+        return None if stated is None else np.atleast_2d(stated() if callable(stated) else stated)
+
     def marginal(self, position: int) -> Any:
         """The univariate law of one member, if it is stated and independent of the others."""
         if isinstance(self.law, dict):

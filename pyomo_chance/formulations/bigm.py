@@ -68,7 +68,8 @@ class ExactModel:
         if not chance.is_joint and tails and not is_free:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
             return
-        scenarios, rows, limits = self._switched_rows(chance, big_m, derive)
+        general = np.flatnonzero(~chance.terms.has_fixed_coefficients)
+        scenarios, rows, limits = self._switched_rows(chance, general, big_m, derive)
         steps = [tail.scenarios[:-1] for tail in tails.values()]
         free = np.unique(np.concatenate([scenarios[limits > 0], *steps]))
         z = self.program.size + np.arange(len(free))
@@ -120,10 +121,9 @@ class ExactModel:
         ]
 
     def _switched_rows(
-        self, chance: Chance, big_m: Array | float | None, derive: bool
+        self, chance: Chance, general: Array, big_m: Array | float | None, derive: bool
     ) -> tuple[Array, Array, Array]:
         """Scenario, row and M of each row that can bind. M is 0 if the scenario must hold."""
-        general = np.flatnonzero(~chance.terms.has_fixed_coefficients)
         if not len(general):
             return np.empty(0, int), np.empty(0, int), np.empty(0)
         possible = np.flatnonzero(~chance.weightless())
@@ -250,7 +250,7 @@ def exact_size(chance: Chance) -> float:
     """The size of the exact form, in the measure of `size_limit`."""
     fixed = chance.terms.has_fixed_coefficients
     general = full_size(chance) * (~fixed).mean()
-    has_steps = chance.is_joint or chance.probability_column is not None
+    has_steps = chance.is_joint or chance.ball is not None or chance.probability_column is not None
     steps = has_steps * fixed.sum() * min(chance.budget, chance.count)
     return float(general + steps * (2 * ROW_SIZE + 5))
 

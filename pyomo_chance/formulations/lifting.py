@@ -31,7 +31,7 @@ from ..algebra.units import unit_for
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from .cones import factor_of, with_split_cone
-from .splitting import Sum, branches, pieces_of, sums_of, with_sums
+from .splitting import Sum, branches, pieces_of, row_of, sums_of, with_sums
 
 # The row of a new column is scaled up, since scenarios multiply what it misses by.
 _PRECISION = 16.0
@@ -42,13 +42,12 @@ class Lifted:
     """The new problem, whose first columns are the old one's."""
 
     problem: Problem
-    size: int
     # The old objective is ``offset + factor * sqrt(new)``, if these are given.
     root: tuple[float, float] | None = None
 
     def point(self, x: Array) -> Array:
         """A point of the old problem in the new one's columns, or near it."""
-        padded = np.append(x, self.problem.program.lower[self.size :])
+        padded = np.append(x, self.problem.program.lower[len(x) :])
         return np.nan_to_num(self.problem.completed(padded), nan=np.nan, neginf=0.0)
 
     def objective(self, value: float) -> float:
@@ -59,16 +58,13 @@ class Lifted:
 
 def lifted(problem: Problem, splits_cones: bool) -> Lifted:
     """`splits_cones` is for solvers that approximate a norm by tangents."""
-    size = problem.program.size
     if not problem.has_curves or problem.nonconvex is not None or problem.stage is not None:
-        return Lifted(problem, size)
+        return Lifted(problem)
     program, root = _without_root(problem.program)
     lifter = _Lifter(program, splits_cones)
     chances = tuple(map(lifter.chance, problem.chances))
-    program, epigraphs = lifter.finished(), tuple(lifter.epigraphs)
-    return Lifted(
-        replace(problem, program=program, chances=chances, epigraphs=epigraphs), size, root
-    )
+    program, epigraphs = lifter.finished(), (*problem.epigraphs, *lifter.epigraphs)
+    return Lifted(replace(problem, program=program, chances=chances, epigraphs=epigraphs), root)
 
 
 def _without_root(program: Program) -> tuple[Program, tuple[float, float] | None]:
@@ -98,7 +94,7 @@ class _Lifter:
             # A curve with two limits is affine in disguise, and in no convex position.
             total = Sum().plus(curve)
             total = total if np.isfinite(rows.lower[i]) else self._without_kinks(total)
-            new = _row_of(total)
+            new = row_of(total)
             rows = rows.plus(new.column, new.value, i).eased(0.0)
             rows.upper[i] += new.upper[0]
             rows.lower[i] += new.upper[0]
@@ -106,7 +102,7 @@ class _Lifter:
         cost, objective = Rows.empty(1), self._program.curve
         if objective is not None:
             total = self._without_kinks(Sum().plus(objective))
-            cost, objective = _row_of(total), total.curve
+            cost, objective = row_of(total), total.curve
         program = self._program
         return replace(
             program,
@@ -191,10 +187,10 @@ class _Lifter:
         if square is not None:
             self._add_cone(square, column)
         elif options:
-            self._rows += [_row_of(option.plus(variable(column), -1.0)) for option in options]
+            self._rows += [row_of(option.plus(variable(column), -1.0)) for option in options]
         else:
             above = Sum().plus(formula, _PRECISION).plus(variable(column), -_PRECISION)
-            self._rows.append(_row_of(above))
+            self._rows.append(row_of(above))
         return column
 
     def _add_cone(self, square: Quadratic, column: int) -> None:
@@ -227,18 +223,6 @@ def _factors(node: Node) -> tuple[Node | None, Node] | None:
         random, formula = affine((feature, ONE, factor)), variable(column)
         return node._replace(args=(random,)), node._replace(args=(formula,))
     return None
-
-
-def _row_of(total: Sum) -> Rows:
-    """``total <= 0``, for a sum without features."""
-    coefficients: dict[int, float] = {}
-    for _, column, value in total.terms:
-        coefficients[column] = coefficients.get(column, 0.0) + value
-    limit = -coefficients.pop(ONE, 0.0)
-    columns, values = np.array(list(coefficients), int), np.array(list(coefficients.values()))
-    row = Rows.at_most(0 * columns, columns, values, np.array([limit]))
-    row.curves.update({0: total.curve} if total.curve else {})
-    return row
 
 
 def _usable(bound: Array, missing: float) -> float:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.formula import Node, scaled
+from ..algebra.formula import ONE, Node, scaled
+from ..algebra.program import Rows
 from ..scenarios.chance import Chance
 from ..scenarios.terms import Terms
 
@@ -37,6 +38,18 @@ class Sum:
             return None
         factors, nodes = zip(*self.parts, strict=True)
         return Node("sum", nodes, factors)
+
+
+def row_of(total: Sum) -> Rows:
+    """``total <= 0``, for a sum without features."""
+    coefficients: dict[int, float] = {}
+    for _, column, value in total.terms:
+        coefficients[column] = coefficients.get(column, 0.0) + value
+    limit = -coefficients.pop(ONE, 0.0)
+    columns, values = np.array(list(coefficients), int), np.array(list(coefficients.values()))
+    row = Rows.at_most(0 * columns, columns, values, np.array([limit]))
+    row.curves.update({0: total.curve} if total.curve else {})
+    return row
 
 
 def branches(factor: float, node: Node) -> tuple[Node, ...]:

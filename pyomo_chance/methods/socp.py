@@ -16,7 +16,11 @@ _TOLERABLE_MISJUDGEMENT = 30.0
 
 def socp(search: Search) -> None:
     """Answer and bound speak of the normal distribution, not of the scenarios."""
-    chances = [replace(chance, normal=moments_of(chance)) for chance in search.chances]
+    chances = [
+        replace(chance, normal=moments_of(chance))
+        for chance in search.chances
+        if not chance.is_void
+    ]
     margins, tolerance = np.zeros(len(chances)), search.program.tolerance / 2
     for attempt in range(_TRIES):
         point, bound = _solve_cones(search, chances, margins)
@@ -28,7 +32,7 @@ def socp(search: Search) -> None:
         is_misjudged = (np.abs(np.log(ratios)) > np.log(_TOLERABLE_MISJUDGEMENT)).any()
         holds = np.array([holds_if_normal(chance, point.x, tolerance) for chance in chances], bool)
         if holds.all():
-            search.offer(point, [0.0] * len(chances))
+            search.offer(point, [0.0] * len(search.chances))
         if is_misjudged and attempt < _TRIES - 2:
             chances = [replace(c, scale=c.scale * r) for c, r in zip(chances, ratios, strict=True)]
             continue

@@ -19,6 +19,7 @@ from pyomo.core.expr.numvalue import NumericValue, value
 
 from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver, warn
+from .ambiguity import AmbiguitySet
 from .recourse_var import RecourseVarData, first_recourse_in
 
 
@@ -30,6 +31,7 @@ class Target(NamedTuple):
     confidence: float | None
     # A Var that stands for the probability. `probability` is then its lower bound.
     variable: Any = None
+    ambiguity: AmbiguitySet | None = None
 
 
 class ChanceConstraintData(ConstraintData):
@@ -88,7 +90,7 @@ class ChanceConstraintData(ConstraintData):
             return
         self._rows = rows
         self._settings = {**self._settings, "row_names": names if is_named else None}
-        probability, *_, variable = self._target(unset_allowed=True)
+        probability, _, _, variable, _ = self._target(unset_allowed=True)
         if variable is None and probability is not None and probability < 0.5:
             warn(
                 f"{self._subject}: probability={probability} is how often the rows must hold, "
@@ -147,6 +149,15 @@ class ChanceConstraintData(ConstraintData):
     def confidence(self, confidence: Any) -> None:
         self._change(confidence=confidence)
 
+    @property
+    def ambiguity(self) -> AmbiguitySet | None:
+        """The distributions for all of which the probability holds. It may be set."""
+        return self._target().ambiguity
+
+    @ambiguity.setter
+    def ambiguity(self, ambiguity: Any) -> None:
+        self._change(ambiguity=ambiguity)
+
     def _change(self, **settings: Any) -> None:
         before, self._settings = self._settings, {**self._settings, **settings}
         try:
@@ -185,7 +196,28 @@ class ChanceConstraintData(ConstraintData):
             probability = max(variable.lb or 0.0, 0.0)
             if probability > 1 or (variable.ub is not None and variable.ub < 0):
                 self._reject("probability", f"Var '{variable.name}'", "able to lie in [0, 1]")
-        return Target(probability, None if count is None else int(count), confidence, variable)
+        count = None if count is None else int(count)
+        ambiguity = self._ambiguity(given["confidence"], variable)
+        return Target(probability, count, confidence, variable, ambiguity)
+
+    def _ambiguity(self, confidence: Any, variable: Any) -> AmbiguitySet | None:
+        ambiguity = self._setting("ambiguity")
+        if ambiguity is None:
+            return None
+        if not isinstance(ambiguity, AmbiguitySet):
+            wanted = "Wasserstein(radius), Divergence(radius) or Moments()"
+            self._reject("ambiguity", ambiguity, wanted)
+        if confidence is not None:
+            raise ModelError(
+                f"{self._subject} has both ambiguity= and confidence=, which are two ways to guard "
+                "against the sample. Drop one; choose_radius() finds a radius from the data."
+            )
+        if variable is not None:
+            raise ModelError(
+                f"{self._subject}: ambiguity= takes no Var as the probability. Give a number, and "
+                "sweep it with frontier()."
+            )
+        return ambiguity
 
     def _free_variable(self, setting: Any) -> Any:
         if isinstance(setting, RecourseVarData):
@@ -195,13 +227,14 @@ class ChanceConstraintData(ConstraintData):
     def _setting(self, name: str) -> Any:
         if name in self._settings:
             return self._settings[name]
-        given, index = self.parent_component()._given[name], self.index()
+        # Models of format version 1 have no entry for the ambiguity.
+        given, index = self.parent_component()._given.get(name), self.index()
         is_indexed_param = getattr(given, "is_indexed", bool)()
         if is_indexed_param or isinstance(given, Mapping) or hasattr(given, "iloc"):
             if index not in given:
                 raise ModelError(f"{self._subject}: {name}= has no entry {index!r}. Add one.")
             return given[index]
-        if callable(given) and not isinstance(given, NumericValue):
+        if callable(given) and not isinstance(given, NumericValue | type):
             return Initializer(given)(self.parent_block(), index)
         return given
 
@@ -225,9 +258,10 @@ class ChanceConstraintData(ConstraintData):
         raise ModelError(f"{self._subject}: {name} is {given!s}, but must be {wanted}.")
 
     def _requirement(self) -> str:
-        least, count, confidence, variable = self._target(unset_allowed=True)
+        least, count, confidence, variable, ambiguity = self._target(unset_allowed=True)
         probability = least if variable is None else variable
         text = f"probability {probability}" if count is None else f"at most {count} violations"
+        text = text if ambiguity is None else f"{text}, {ambiguity}"
         return text if confidence is None else f"{text}, confidence {confidence}"
 
 
@@ -243,6 +277,11 @@ class ChanceConstraint(Constraint):
         max_violations: How many scenarios may fail, instead of `probability`.
         confidence: With this confidence, `probability` must hold for the true distribution and
             not only on the scenarios.
+        ambiguity: A `Wasserstein`, `Divergence` or `Moments` set, for every distribution of which
+            `probability` must hold.
+
+    Each setting may be a mapping or a rule over the index, and may be set later as an attribute of
+    a member. A member's inequalities are its `rows`.
     """
 
     _ComponentDataClass = ChanceConstraintData
@@ -261,6 +300,7 @@ class ChanceConstraint(Constraint):
         probability: Any = None,
         max_violations: Any = None,
         confidence: Any = None,
+        ambiguity: Any = None,
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
@@ -281,6 +321,7 @@ class ChanceConstraint(Constraint):
             "probability": probability,
             "max_violations": max_violations,
             "confidence": confidence,
+            "ambiguity": ambiguity,
         }
 
     def _pprint(self) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 from ..algebra.arrays import Array, max_by, sum_by
 from ..algebra.formula import ONE, evaluate
 from ..algebra.program import Rows, require_usable
+from .ambiguity import Ambiguity, Ball
 from .features import Features
 from .pilot import Pilot
 from .ranking import Tail
@@ -49,6 +50,10 @@ class Chance:
     normal: tuple[Array, Array] | None = None
     # The variable that the share which holds must reach. `budget` is then the most it allows.
     probability_column: int | None = None
+    # The set that the user asked for. Before a search it is written into the rows, and what is then
+    # left of a Wasserstein ball of order 1 is `ball`.
+    ambiguity: Ambiguity | None = None
+    ball: Ball | None = None
 
     @property
     def count(self) -> int:
@@ -83,6 +88,9 @@ class Chance:
         if self.masses is None:
             return replace(self, risk=risk, budget=count_within(risk, self.count))
         return replace(self, risk=risk, budget=(risk + 1e-12 * (risk > 0)) * self.total_mass)
+
+    def within(self, ambiguity: Ambiguity) -> Chance:
+        return replace(self.at_risk(ambiguity.sample_risk), ambiguity=ambiguity)
 
     def share_holding(self, failing_mass: float) -> float:
         """Rounded down, so that no other way to compute it gives less."""

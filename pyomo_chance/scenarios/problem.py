@@ -50,6 +50,10 @@ class Problem:
         return any(chance.probability_column is not None for chance in self.chances)
 
     @property
+    def has_balls(self) -> bool:
+        return any(chance.ball is not None for chance in self.chances)
+
+    @property
     def most_scenarios(self) -> int:
         return max((chance.count for chance in self.chances), default=0)
 

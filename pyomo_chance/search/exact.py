@@ -30,7 +30,7 @@ def solve_exact(
     # A little time is kept back to clean the answer.
     left = run.seconds_left
     seconds = min(seconds, left - min(0.03 * left, 0.5))
-    limits = Limits(seconds, nodes, _gap_for(search), start=start, prove=model.is_exact)
+    limits = Limits(seconds, nodes, gap_for(search), start=start, prove=model.is_exact)
     solution, point = search.solve(run.masters.master(program), program, limits)
     if solution.status is Status.UNBOUNDED:
         _prove_unbounded(search, model)
@@ -42,7 +42,7 @@ def solve_exact(
     return solution
 
 
-def _gap_for(search: Search) -> float:
+def gap_for(search: Search) -> float:
     """The solver's gap is relative to the objective without its constant, which may be larger."""
     gap, best, offset = Limits().gap, search.best, search.program.offset
     if best is None or best.objective == offset:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..formulations.lifting import lifted
+from ..formulations.margins import with_margins
 from ..masters.highs import own_thread_pool
 from ..recourse.two_stage import TwoStageSearch
 from ..search.state import Conflict, Point, Reason, Run, Search, Step, Stop, Unbounded
@@ -41,7 +42,8 @@ class Outcome:
     conflict: Conflict | None = None
 
 
-def execute(task: Task, started: float | None = None) -> Outcome:
+def execute(task: Task, started: float | None = None, wants_any_point: bool = False) -> Outcome:
+    """With `wants_any_point` it stops at the first, and does not explain why there is none."""
     options, started = task.options, started or time.perf_counter()
     monitor = Monitor(options.method, task.sense, options.tee, options.progress)
     run = Run(
@@ -53,9 +55,10 @@ def execute(task: Task, started: float | None = None) -> Outcome:
         polish_iterations=options.polish_iterations,
         size_limit=options.size_limit,
         big_m=task.big_m,
-        name_of=lambda i: task.names[i] if i < len(task.names) else "a nonlinear term",
+        name_of=lambda i: task.names[i] if i < len(task.names) else "a nonlinear term or a margin",
         dual_rows=task.dual_rows,
-        on_step=monitor.step,
+        explains=not wants_any_point,
+        on_step=_stop_at_an_answer if wants_any_point else monitor.step,
         on_progress=monitor.progress,
     )
     try:
@@ -68,11 +71,17 @@ def execute(task: Task, started: float | None = None) -> Outcome:
         monitor.close()
 
 
+def _stop_at_an_answer(step: Step) -> None:
+    if step.best is not None:
+        raise Stop(Reason.TIME, "A point was found.")
+
+
 def _attempt(run: Run, task: Task) -> Outcome:
     """Search the problem in its lifted form, and map what is found back."""
     method, needs_tangents = task.options.method, run.masters.needs_tangents
-    whole = lifted(task.problem, needs_tangents)
-    blind = None if task.blind is None else lifted(task.blind, needs_tangents)
+    size = task.problem.program.size
+    whole = lifted(with_margins(task.problem), needs_tangents)
+    blind = None if task.blind is None else lifted(with_margins(task.blind), needs_tangents)
     lift, stop = blind or whole, None
     task = replace(task, problem=whole.problem, blind=None if blind is None else blind.problem)
     run.masters, run.phase = run.masters.fitted_to(lift.problem), method
@@ -82,14 +91,14 @@ def _attempt(run: Run, task: Task) -> Outcome:
         run.warm_start = lift.point(task.warm_start)
     search = (Search if lift.problem.stage is None else TwoStageSearch)(run, lift.problem)
     try:
-        search_as_planned(search, task, lift.size)
+        search_as_planned(search, task, size)
     except Stop as early:
         stop = early
     except KeyboardInterrupt:
         stop = Stop(Reason.INTERRUPT, "The solve was interrupted.")
     status, message = _conclude(task, search, stop)
     message = f"{message.strip()} {search.remark}".strip()
-    best, size = search.best, lift.size
+    best = search.best
     return Outcome(
         status,
         message,

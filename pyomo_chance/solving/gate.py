@@ -15,6 +15,7 @@ from ..algebra.arrays import Array
 from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
 from ..formulations.gaussian import holds_if_normal
+from ..formulations.margins import with_margins
 from ..guarantees.correction import sampling_errors
 from ..search.directions import improves_for_ever
 from ..search.probabilities import risks_at
@@ -29,6 +30,7 @@ from .task import Task
 _BOUND_OVERSHOOT = 1e-5
 # A budget of weights is a sum of many floats.
 _BUDGET_ROUNDING = 1e-12
+_RISK_ROUNDING = 1e-10
 _MOST_NAMED = 8
 
 
@@ -91,7 +93,9 @@ def _check(
     fresh, allowed = _fresh_risks(task, x)
     for c, (chance, count) in enumerate(zip(chances, counts, strict=True)):
         kind, column = task.routes.kinds.get(c), chance.probability_column
-        if task.speaks_of_normals or kind == "cone":
+        if chance.ambiguity is not None and count.worst_case_risk is not None:
+            holds = count.worst_case_risk <= chance.ambiguity.risk + _RISK_ROUNDING
+        elif task.speaks_of_normals or kind == "cone":
             holds = holds_if_normal(chance, x, tolerance)
         elif kind == "quantile":
             holds = not len(chance.recount(x, tolerance)[0])
@@ -205,7 +209,11 @@ def _confirm_status(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome
 def _is_unbounded(compiled: Compiled, task: Task, outcome: Outcome) -> bool:
     if outcome.evidence is None or _check(compiled, task, outcome.evidence[0]).fault:
         return False
-    return improves_for_ever(task.problem, *outcome.evidence)
+    problem = with_margins(task.problem)
+    if problem.has_balls or problem.program.size > task.problem.program.size:
+        # The evidence says nothing of how a margin grows along the direction.
+        return False
+    return improves_for_ever(problem, *outcome.evidence)
 
 
 def _without_bound(outcome: Outcome, reason: str) -> Outcome:

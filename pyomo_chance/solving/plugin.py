@@ -31,6 +31,7 @@ from ..search.state import Point
 from .engine import execute
 from .gate import report_of
 from .options import Options
+from .radius import largest_radius
 from .report import Report
 from .stated import compile_as_stated
 from .task import prepare
@@ -110,6 +111,8 @@ class ChanceSolver:
         task = prepare(survey, compiled, settings, wants_duals)
         outcome = execute(task, started)
         report = report_of(compiled, task, outcome)
+        if report.status in ("infeasible", "noSolution"):
+            report.message = f"{report.message} {largest_radius(compiled, task, started)}".strip()
         point = None if report.objective is None else outcome.point
         results = _results(model, compiled, point, report)
         if point is None:

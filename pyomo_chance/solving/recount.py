@@ -11,6 +11,7 @@ from ..compiler.model import Compiled
 from ..compiler.stochastic import Declared
 from ..scenarios.chance import Chance, tally_rows
 from ..scenarios.problem import Problem
+from ..scenarios.worst_case import worst_case_risk
 from .report import ConstraintReport, RowFigures, percent
 from .task import Task
 
@@ -61,6 +62,7 @@ def _count_failures(
         violations=len(violated),
         violation_rate=rate,
         probability_reached=1 - rate,
+        worst_case_risk=worst_case_risk(chance, x, rate, tolerance),
         row_violations=by_row.tolist(),
         _labels=item.table.labels,
         _violated=violated,
@@ -92,7 +94,7 @@ def statement_of(
             report.statement = (
                 f"the highest probability reached was {reached}, against the {asked} asked for."
             )
-        report.violations = report.violation_rate = None
+        report.violations = report.violation_rate = report.worst_case_risk = None
         return report
     confidence, is_stated = item.target.confidence, task.problem.chances[c].normal
     if confidence is not None and c not in task.void:
@@ -100,6 +102,13 @@ def statement_of(
         report.guarantee = plan.kind if plan is not None and item.params else None
     if not item.params:
         report.statement = "it has no random terms, and holds."
+    elif report.worst_case_risk is not None:
+        report.statement = (
+            f"it holds with probability at least {asked} under every distribution in "
+            f"{item.target.ambiguity}: the worst-case risk is {report.worst_case_risk:.3%}. Of the "
+            f"{report.scenarios:,} scenarios it holds in {reached}. Whether the true distribution "
+            "is in that set is for you to judge."
+        )
     elif c in task.routes.kinds:
         report.route, report.statement = task.routes.kinds[c], _by_route(report, task, c, fresh)
     elif task.speaks_of_normals:

@@ -18,6 +18,8 @@ from ..search.state import Step
 T = TypeVar("T")
 
 _MOST_LINES, _MOST_NOTES = 30, 8
+# Tables have these only where some constraint has a value.
+_RARE_COLUMNS = ("effective_scenarios", "worst_case_risk")
 
 
 class RowFigures(NamedTuple):
@@ -79,6 +81,8 @@ class ConstraintReport:
     route: str | None = None
     #: Under a guarantee on a series: how many independent scenarios its held-out part is worth.
     effective_scenarios: int | None = None
+    #: With `ambiguity=`: the highest risk under any distribution in its set.
+    worst_case_risk: float | None = None
 
     @property
     def rows(self) -> Any:
@@ -144,10 +148,10 @@ class ByConstraint(Generic[T]):
         """A DataFrame with a line for each chance constraint."""
         import pandas as pd
 
-        lines = [[getattr(item, column) for column in self._COLUMNS] for item in self]
-        return pd.DataFrame(
-            lines, pd.Index(list(self._constraints), name="constraint"), self._COLUMNS
-        )
+        rare = (c for c in _RARE_COLUMNS if any(getattr(i, c, None) is not None for i in self))
+        columns = [*self._COLUMNS, *rare]
+        lines = [[getattr(item, column) for column in columns] for item in self]
+        return pd.DataFrame(lines, pd.Index(list(self._constraints), name="constraint"), columns)
 
 
 @dataclass(eq=False, repr=False)

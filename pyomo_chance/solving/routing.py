@@ -12,6 +12,7 @@ from ..guarantees.correction import solve_and_correct
 from ..guarantees.free_probability import certify_free_probabilities, solve_and_test
 from ..methods import METHODS
 from ..methods.free_probability import auto_with_free_probabilities, big_m_with_free_probabilities
+from ..methods.wasserstein import auto_with_balls, big_m_with_balls, cvar_with_balls
 from ..recourse.solve import method_for_recourse
 from ..recourse.two_stage import TwoStageSearch
 from ..search.relaxation import bound_with_integers, continuous_relaxation
@@ -23,6 +24,7 @@ _WITH_FREE_PROBABILITIES = {
     "auto": auto_with_free_probabilities,
     "big-m": big_m_with_free_probabilities,
 }
+_WITH_BALLS = {"auto": auto_with_balls, "big-m": big_m_with_balls, "cvar": cvar_with_balls}
 
 
 def search_as_planned(search: Search, task: Task, size: int) -> None:
@@ -48,6 +50,8 @@ def _method_named(name: str) -> Callable[[Search], None]:
                 _decide(search)
         elif search.problem.has_free_probabilities:
             _WITH_FREE_PROBABILITIES[name](search)
+        elif search.problem.has_balls:
+            _WITH_BALLS[name](search)
         else:
             METHODS[name](search)
 

@@ -71,7 +71,7 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
     kinds.update((c, "checked") for c in drawn if problem.chances[c].risk > 0)
     for c, item in enumerate(compiled.declared):
         has_law = any(isinstance(sources.source(param), Distribution) for param in item.params)
-        if has_law and c not in exact and c not in drawn:
+        if has_law and c not in exact and c not in drawn and item.target.ambiguity is None:
             kinds[c] = "outcomes"
     averaged = [param for params in survey.averages for param in params if compiled.estimated]
     has_sampled_means = any(map(sources.is_drawn, averaged + survey.seen_by_recourse))
@@ -87,12 +87,12 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
 
 
 def _speaks_of_laws(survey: Survey, sources: Sources, options: Options) -> bool:
-    """A guarantee has its own way to the distribution, and a count is one of scenarios."""
+    """A guarantee has its own way to the distribution, and a count or a radius is of scenarios."""
     if options.method != "auto" or options.scenarios is not None:
         return False
     for chance, params in zip(survey.chances, survey.meetings, strict=True):
-        is_counted = chance.max_violations is not None and any(map(sources.has_law, params))
-        if is_counted or chance.confidence is not None:
+        of_sample = chance.max_violations is not None or hasattr(chance.ambiguity, "radius")
+        if (of_sample and any(map(sources.has_law, params))) or chance.confidence is not None:
             return False
     return any(sources.has_law(p) for params in survey.together + survey.averages for p in params)
 
@@ -105,7 +105,8 @@ def _on_draws(survey: Survey, options: Options, count: int, stream: int) -> Comp
 
 def _drawn(compiled: Compiled) -> list[int]:
     is_drawn = compiled.sources.is_drawn
-    return [c for c, item in enumerate(compiled.declared) if any(map(is_drawn, item.params))]
+    plain = (pair for pair in enumerate(compiled.declared) if pair[1].target.ambiguity is None)
+    return [c for c, item in plain if any(map(is_drawn, item.params))]
 
 
 def _most_scenarios(compiled: Compiled, options: Options, room: int = 1) -> int:

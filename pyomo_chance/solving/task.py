@@ -56,6 +56,7 @@ def prepare(
         compiled.require_one_stage('method="cvar"')
     if options.method not in ("auto", "big-m"):
         compiled.require_fixed_probabilities(f'method="{options.method}"')
+    _require_a_way_with_ambiguity(compiled, options.method)
     problem = _problem_for(compiled, options)
     task = Task(
         problem,
@@ -150,3 +151,26 @@ def _require_certifiable(compiled: Compiled, confidences: dict[int, float]) -> N
             raise ModelError(
                 f"{what} if every chance constraint has a confidence=. Give {item.subject} one."
             )
+
+
+def _require_a_way_with_ambiguity(compiled: Compiled, method: str) -> None:
+    for item, chance in zip(compiled.declared, compiled.problem.chances, strict=True):
+        ambiguity = chance.ambiguity
+        if ambiguity is None or not ambiguity.moves_scenarios or ambiguity.kind == "order inf":
+            continue
+        what = f"{item.target.ambiguity}, which {item.subject} has"
+        nearest = "Wasserstein(radius, order=inf) or Divergence"
+        is_ball = ambiguity.kind == "order 1"
+        if is_ball and method not in ("auto", "big-m", "cvar"):
+            raise ModelError(
+                f'method="{method}" cannot take {what}. Use method="auto", "big-m" or "cvar"'
+                + ("." if method == "socp" else f", or {nearest}.")
+            )
+        for other in compiled.declared:
+            if other.target.confidence is not None or (
+                is_ball and other.target.variable is not None
+            ):
+                clash = "confidence=" if other.target.confidence else "Var as the probability"
+                raise ModelError(
+                    f"The {clash} of {other.subject} cannot stand beside {what}. Use {nearest}."
+                )

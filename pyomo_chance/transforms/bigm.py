@@ -4,8 +4,10 @@ from pyomo.core.base import TransformationFactory
 
 from ..algebra.program import Program
 from ..compiler.model import Compiled
-from ..formulations.bigm import ExactModel, require_exact_fit, warn_of_shortfalls
+from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
 from ..formulations.extensive import extensive_form, require_extensive_fit
+from ..formulations.margins import with_margins
+from ..formulations.robust_bigm import RobustModel
 from ..formulations.splitting import split
 from ..solving.options import Options
 from .base import ChanceTransformation
@@ -17,11 +19,12 @@ class BigMTransformation(ChanceTransformation):
     OPTIONS = ("big_m", "size_limit")
 
     def _extend(self, compiled: Compiled, options: Options) -> Program:
-        problem = compiled.problem
+        problem = with_margins(compiled.problem, as_squares=True)
         limits = [options.big_m_of(item.component) for item in compiled.declared]
 
         def name_of(column: int) -> str:
-            return str(compiled.reader.variables[column].name)
+            variables = compiled.reader.variables
+            return str(variables[column].name) if column < len(variables) else "a margin"
 
         if problem.stage is not None:
             require_extensive_fit(
@@ -30,8 +33,7 @@ class BigMTransformation(ChanceTransformation):
             model = extensive_form(problem, name_of, limits).model
         else:
             require_exact_fit(problem.chances, options.size_limit)
-            model = ExactModel(problem.program, name_of)
-            for chance, limit in zip(problem.chances, limits, strict=True):
-                model.add(split(chance), limit)
+            model = robust = RobustModel(problem.program, name_of)
+            robust.add_all([split(chance) for chance in problem.chances], limits)
         warn_of_shortfalls(model)
         return model.program

@@ -6,7 +6,9 @@ from pyomo.core.base import TransformationFactory
 
 from ..algebra.program import Program
 from ..compiler.model import Compiled
+from ..formulations.balls import as_cvar
 from ..formulations.cvar import with_cvar
+from ..formulations.margins import with_margins
 from ..formulations.size import require_fit
 from ..formulations.splitting import split
 from ..solving.options import Options
@@ -20,6 +22,6 @@ class CvarTransformation(ChanceTransformation):
 
     def _extend(self, compiled: Compiled, options: Options) -> Program:
         compiled.require_one_stage('"chance.cvar"')
-        problem = compiled.problem
+        problem = with_margins(compiled.problem, as_squares=True)
         require_fit('"chance.cvar"', problem.chances, options.size_limit, instead="cvar")
-        return reduce(with_cvar, map(split, problem.chances), problem.program)
+        return reduce(with_cvar, map(split, map(as_cvar, problem.chances)), problem.program)

@@ -6,6 +6,7 @@ from ..algebra.program import Program
 from ..compiler.model import Compiled
 from ..errors import ModelError
 from ..formulations.gaussian import with_cone
+from ..formulations.margins import with_margins
 from ..solving.options import Options
 from .base import ChanceTransformation
 
@@ -16,7 +17,9 @@ class GaussianTransformation(ChanceTransformation):
     OPTIONS = ("fit_normal",)
 
     def _extend(self, compiled: Compiled, options: Options) -> Program:
-        problem = compiled.with_normal_moments(options.fit_normal).problem
+        problem = with_margins(
+            compiled.with_normal_moments(options.fit_normal).problem, as_squares=True
+        )
         program = problem.program
         for item, chance in zip(compiled.declared, problem.chances, strict=True):
             if item.target.confidence is not None and chance.normal is None:
@@ -24,5 +27,5 @@ class GaussianTransformation(ChanceTransformation):
                     f"{item.subject} asks for a confidence, which a fitted normal does not give. "
                     'Use SolverFactory("asm"), or drop confidence=.'
                 )
-            program = with_cone(program, chance, split=False)
+            program = program if chance.is_void else with_cone(program, chance, split=False)
         return program
