@@ -31,7 +31,7 @@ def speed(given: argparse.Namespace) -> None:
 
 
 def _small_models():
-    """Each with its sense. A transport radius is in units of demand, of which a customer has 25,000."""
+    """Each with its sense. A transport radius is in units of demand; a customer has 25,000."""
     for count in (100, 300, 1_000, 3_000, 10_000):
         for radius in (1, 30):
             m = instances.transport(*instances.synthetic_transport(count, 0, count // 20))

@@ -56,8 +56,17 @@ class ExactModel:
         self._guarded: dict[int, Node] = {}
         self._switches: list[tuple[Chance, Array, list[Array]]] = []
 
-    def add(self, chance: Chance, big_m: Array | float | None = None, derive: bool = True) -> None:
-        """`big_m` caps each row's M. Without `derive`, it is all that is known."""
+    def add(
+        self,
+        chance: Chance,
+        big_m: Array | float | None = None,
+        derive: bool = True,
+        known: Array | None = None,
+    ) -> None:
+        """`big_m` caps each row's M. Without `derive`, it is all that is known.
+
+        `known` has proved limits on the misses, a line a scenario, which stand in for derived ones.
+        """
         is_free = chance.probability_column is not None
         if chance.is_void:
             if is_free:
@@ -69,7 +78,7 @@ class ExactModel:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
             return
         general = np.flatnonzero(~chance.terms.has_fixed_coefficients)
-        scenarios, rows, limits = self._switched_rows(chance, general, big_m, derive)
+        scenarios, rows, limits = self._switched_rows(chance, general, big_m, derive, known)
         steps = [tail.scenarios[:-1] for tail in tails.values()]
         free = np.unique(np.concatenate([scenarios[limits > 0], *steps]))
         z = self.program.size + np.arange(len(free))
@@ -121,7 +130,12 @@ class ExactModel:
         ]
 
     def _switched_rows(
-        self, chance: Chance, general: Array, big_m: Array | float | None, derive: bool
+        self,
+        chance: Chance,
+        general: Array,
+        big_m: Array | float | None,
+        derive: bool,
+        known: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Scenario, row and M of each row that can bind. M is 0 if the scenario must hold."""
         if not len(general):
@@ -130,10 +144,13 @@ class ExactModel:
         features = chance.features.take(possible)
         must_hold = chance.mass_of(possible) > chance.budget
         limits = np.full((len(possible), len(general)), np.inf)
+        if known is not None:
+            limits = known[np.ix_(possible, general)]
         if derive and not must_hold.all():
-            for i, row in enumerate(general.tolist()):
-                work = _TIGHTENING_WORK / len(general)
-                limits[:, i] = self._limits(chance, features, chance.mass_of(possible), row, work)
+            for i in np.flatnonzero(np.isinf(limits).any(axis=0)).tolist():
+                masses, work = chance.mass_of(possible), _TIGHTENING_WORK / len(general)
+                derived = self._limits(chance, features, masses, int(general[i]), work)
+                limits[:, i] = np.minimum(limits[:, i], derived)
         # A row on its limit may be why the others are limited, so only a slack one is left out.
         can_bind = limits > -1e-9 * chance.magnitude[general]
         least = SMALLEST_M * chance.magnitude[general]

@@ -34,6 +34,8 @@ class Limits:
     work: float = np.inf
     # A feasible point from which an integer solve may start.
     start: Array | None = None
+    # Whether that start is likely to be the optimum, so that the effort belongs to the proof.
+    trusts_start: bool = False
     # Whether the bound will be claimed. It is then checked, which takes time.
     prove: bool = False
     # Whether an estimate will do, whose nonlinear rows need only nearly hold.

@@ -45,6 +45,13 @@ _DEAR_HEURISTICS = [
     f"mip_heuristic_run_{name}"
     for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 ]
+# From a good start, a proof is several times faster without them, restarts and long look-aheads.
+_FOR_A_PROOF = {
+    **dict.fromkeys(_DEAR_HEURISTICS, False),
+    "mip_heuristic_effort": 0.0,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 2,
+}
 # A solve of more entries than this may be long, so it leaves the main thread free for Ctrl-C.
 _LONG_SOLVE = 200_000
 # HiGHS has no limit on an integer solve's work, but it asks whether to go on at points that do not
@@ -163,6 +170,8 @@ class HighsMaster:
             check = _WORK_OF_A_CHECK + highs.getNumNz() / _ENTRIES_IN_A_CHECKS_WORK
             self._most_checks = _QUICK_CHECKS + limits.work / check
             apply_options(highs, {**settings, **self._options})
+            for name in _FOR_A_PROOF.keys() - self._options.keys() if limits.trusts_start else ():
+                highs.setOptionValue(name, _FOR_A_PROOF[name])
             if limits.start is not None:
                 highs.setSolution(len(limits.start), self._columns, limits.start)
         elif self._program.quadratic is not None:

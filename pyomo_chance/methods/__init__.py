@@ -1,6 +1,6 @@
 """The methods, each a function of a `Search`.
 
-Private. May import: algebra, scenarios, formulations, masters, search.
+Private. May import: algebra, scenarios, formulations, masters, search, bounds.
 """
 
 from collections.abc import Callable

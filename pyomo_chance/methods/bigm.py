@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..bounds.narrow_exact import solve_narrowed
 from ..errors import warn
 from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
-from ..masters.base import Status
+from ..masters.base import Solution, Status
 from ..search.exact import exact_model, solve_exact
 from ..search.state import Reason, Search, Stop
 from .auto.default import quick_search
@@ -21,10 +22,9 @@ def big_m(search: Search) -> None:
         return
     if search.is_settled and run.big_m is None:
         return
-    model = exact_model(search, run.big_m)
-    if not (search.best and run.big_m and _warn_if_cut_off(search, search.best.x, run.big_m)):
-        warn_of_shortfalls(model)
-    solution = solve_exact(search, model)
+    solution = solve_narrowed(search) if _is_derived(run.big_m) else _solve_as_given(search)
+    if solution is None:
+        return
     if (
         solution.status is Status.LIMIT
         and run.seconds_left < 1 + 0.05 * (run.deadline - run.started) < np.inf
@@ -32,8 +32,21 @@ def big_m(search: Search) -> None:
         raise Stop(Reason.TIME, "The time limit was reached.")
     if solution.status is Status.FAILED:
         raise Stop(Reason.FAILURE, f"The exact model was not solved ({solution.message}).")
+
+
+def _is_derived(limits: list[float | None] | None) -> bool:
+    return all(limit is None for limit in limits or ())
+
+
+def _solve_as_given(search: Search) -> Solution:
+    limits = search.run.big_m
+    model = exact_model(search, limits)
+    if not (search.best and limits and _warn_if_cut_off(search, search.best.x, limits)):
+        warn_of_shortfalls(model)
+    solution = solve_exact(search, model)
     if not model.is_exact:
         search.note_unproved_big_m()
+    return solution
 
 
 def _warn_if_cut_off(search: Search, x: Array, limits: list[float | None]) -> bool:

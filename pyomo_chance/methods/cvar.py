@@ -63,11 +63,15 @@ def cvar_point(search: Search, cutoff: float = np.inf) -> Point | None:
 
 
 def _converge(search: Search, cuts: Cuts, cutters: list[_Cutter], cutoff: float) -> Point | None:
-    while (point := cuts.solve()) is not None and point.objective <= cutoff:
+    # Tangents to a margin's cone need not be exact before the cuts are.
+    rough = bool(search.problem.epigraphs) and not cuts.pool.program.is_discrete
+    while (point := cuts.solve(rough)) is not None and point.objective <= cutoff:
         lifted, program = cuts.pool.solution.x, cuts.pool.program
         assert lifted is not None
         missed = [cut for cutter in cutters if (cut := cutter.cut(point.x, lifted))]
-        if not missed:
+        if rough and (not missed or any(cutter.is_stuck for cutter in cutters)):
+            rough = False
+        elif not missed:
             break
         search.note(point)
         cuts.add(missed)
@@ -102,11 +106,12 @@ class _Cutter:
         self._recent = RecentTail(chance, self._mass)
         self._stalls = 0
         self._centre: Array | None = None
-        self._previous = np.empty(0)
+        self._previous, self.is_stuck = np.empty(0), False
 
     def cut(self, x: Array, lifted: Array) -> Rows | None:
         """Rows that cut x off, or None if its CVaR holds."""
-        is_stuck, self._previous = np.array_equal(lifted, self._previous), lifted
+        is_stuck = self.is_stuck = np.array_equal(lifted, self._previous)
+        self._previous = lifted
         for share in () if is_stuck or self._groups > 1 else (STEP, 2 * STEP):
             centre = self._centre = (
                 x if self._centre is None else self._centre + share * (x - self._centre)

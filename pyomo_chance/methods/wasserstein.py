@@ -16,6 +16,7 @@ import numpy as np
 from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
+from ..bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ..formulations.balls import as_cvar, failures_at, holds_at, level_of, with_more_margin
 from ..formulations.bigm import exact_size, require_exact_fit, warn_of_shortfalls
 from ..formulations.robust_bigm import RobustModel
@@ -30,7 +31,7 @@ from .auto.default import auto, quick_search
 from .cvar import cvar_point
 
 # A descent ends after so many rounds, or when one gains less than this share of the objective.
-_ROUNDS, _LEAST_GAIN = 12, 2e-5
+_ROUNDS, _LEAST_GAIN, _LEAST_GAIN_IF_MANY = 12, 2e-5, 2e-3
 # A convex step sees the worst scenarios, of this many times the ball's mass and so much more. It
 # takes in those that its answer misses, so many times.
 _WINDOW, _WINDOW_BEYOND, _WIDENINGS = 3.0, 300.0, 6
@@ -42,6 +43,8 @@ _FEW_FAILURES = 400
 _OTHER_SHARES = (0.15, -0.15)
 # Rows are shifted at most so many times, until the balls hold within this share of their spread.
 _SHIFTS, _CLOSE = 8, 2e-5
+# A band is thin if this share of the ball's mass fails.
+_THIN = 0.85
 # In the neighbourhood so many scenarios on each side of the boundary may change sides.
 _NEAR, _NEIGHBOURHOODS = 12, 6
 # The exact form is tried up to these sizes: with random coefficients, without, and given time.
@@ -116,19 +119,28 @@ def _heuristics(search: Search, is_thorough: bool) -> None:
     if search.is_infeasible:
         return
     guide = relaxed.best
-    if guide is not None and _is_smooth(search):
+    if guide is not None and _has_large_tails(search) and _has_thin_bands(search, guide.x):
         _calibrate(search, guide.x)
-    if guide is not None and (search.best is None or np.isfinite(search.run.deadline)):
-        _improve(search, guide if search.best is None else search.best, is_thorough)
+    # On one row's large tail the CVaR form is as good a start as any.
+    is_enough = _has_large_tails(search) and not np.isfinite(search.run.deadline)
+    if guide is not None and not is_enough:
+        _try_plain_constraints(search, guide, is_thorough)
     if not search.is_settled:
         with _attempt(search, "cvar"), search.run.allowance(_work_of_cvar(search)):
             before = search.best
             point = _cvar_form(search, np.inf if before is None else before.objective)
             if point is not None and search.is_better(point, before):
                 _descend(search, point.x)
+    if guide is not None and is_enough and search.best is None:
+        _try_plain_constraints(search, guide, is_thorough)
+    if not search.is_settled and search.parent is None and can_strengthen(relaxed):
+        relaxed.best = search.best
+        with _attempt(search, "bounds"), search.run.allowance(allowance_for_bounds(search.run)):
+            Strengthened(relaxed).strengthen()
+        search.raise_bound(relaxed.bound)
 
 
-def _improve(search: Search, start: Point, is_thorough: bool) -> None:
+def _try_plain_constraints(search: Search, start: Point, is_thorough: bool) -> None:
     """Descents from the start, and from the answers to plain constraints like the balls."""
     _descend(search, start.x)
     is_thorough &= _has_few_failures(search)
@@ -144,10 +156,14 @@ def _improve(search: Search, start: Point, is_thorough: bool) -> None:
             _descend(search, part.best.x)
 
 
-def _is_smooth(search: Search) -> bool:
-    """Whether one row's tail is so large that a descent would gain little, and slowly."""
+def _has_large_tails(search: Search) -> bool:
     is_single = all(c.ball is None or not c.is_joint for c in search.chances)
     return is_single and not search.program.is_discrete and not _has_few_failures(search)
+
+
+def _has_thin_bands(search: Search, x: Array) -> bool:
+    """Whether so much of each tail fails that a descent would creep."""
+    return all(failures_at(c, x).mass > _THIN * c.ball.mass for c in search.chances if c.ball)
 
 
 def _calibrate(search: Search, x: Array) -> None:
@@ -203,7 +219,9 @@ def _offer(search: Search, point: Point | None) -> bool:
 
 def _has_gained(search: Search, before: Point, after: Point | None = None) -> bool:
     after = after or search.best or before
-    return before.objective - after.objective > _LEAST_GAIN * objective_size(
+    # On a large tail each round gains a small share of what the one before did.
+    least = _LEAST_GAIN_IF_MANY if _has_large_tails(search) else _LEAST_GAIN
+    return before.objective - after.objective > least * objective_size(
         search.program, after.objective
     )
 

@@ -22,7 +22,11 @@ def exact_model(search: Search, big_m: list[float | None] | None = None) -> Exac
 
 
 def solve_exact(
-    search: Search, model: ExactModel, nodes: int | None = None, seconds: float = np.inf
+    search: Search,
+    model: ExactModel,
+    nodes: int | None = None,
+    seconds: float = np.inf,
+    trusts_start: bool = False,
 ) -> Solution:
     """Offers the answer, and records the bound if every M is proved."""
     run, program = search.run, model.program
@@ -30,7 +34,14 @@ def solve_exact(
     # A little time is kept back to clean the answer.
     left = run.seconds_left
     seconds = min(seconds, left - min(0.03 * left, 0.5))
-    limits = Limits(seconds, nodes, gap_for(search), start=start, prove=model.is_exact)
+    limits = Limits(
+        seconds,
+        nodes,
+        gap_for(search),
+        start=start,
+        trusts_start=trusts_start,
+        prove=model.is_exact,
+    )
     solution, point = search.solve(run.masters.master(program), program, limits)
     if solution.status is Status.UNBOUNDED:
         _prove_unbounded(search, model)

@@ -18,6 +18,8 @@ from ..search.state import Step
 T = TypeVar("T")
 
 _MOST_LINES, _MOST_NOTES = 30, 8
+# A gap beyond this says more about the bound than about the answer.
+_WEAK_GAP = 0.025
 # Tables have these only where some constraint has a value.
 _RARE_COLUMNS = ("effective_scenarios", "worst_case_risk")
 
@@ -227,11 +229,19 @@ class Report(ByConstraint[ConstraintReport]):
             ("method", self.method),
             ("status", self.status),
             ("objective", _shown(self.objective, ".8g")),
-            ("bound", _shown(self.bound, ".8g")),
-            ("gap", _shown(self.gap, ".2%")),
+            ("bound", _shown(None if self.bound in (np.inf, -np.inf) else self.bound, ".8g")),
+            ("gap", self._gap_text()),
             ("solves", f"{self.solves:,}"),
             ("seconds", f"{self.seconds:.2f}"),
         ]
+
+    def _gap_text(self) -> str:
+        if self.gap is None or self.gap <= _WEAK_GAP:
+            return _shown(self.gap, ".2%")
+        if self.bound is not None and np.isinf(self.bound):
+            return "unknown, since no bound was found"
+        most = f"at most {self.gap:.1%}" if np.isfinite(self.gap) else "unknown"
+        return f"{most}; the bound is weak, and the answer may be far closer"
 
     def _table(self) -> list[list[str]]:
         lines = [["constraint", "scenarios", "allowed", "violations", "rate", "risk bound"]]

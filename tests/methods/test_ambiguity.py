@@ -78,7 +78,7 @@ def test_the_worst_reweighting(kind):
     m = stock(np.arange(8), shares, probability=0.55, ambiguity=Divergence(0.05, kind))
     figures = report(m)[m.cover]
     divergence = {
-        "kl": lambda q: stats.entropy(q, shares),
+        "kl": lambda q: q @ np.log(q / shares),
         "chi2": lambda q: ((q - shares) ** 2 / shares).sum(),
         "total-variation": lambda q: np.sqrt((q - shares) ** 2 + 1e-10).sum() / 2,
     }[kind]
@@ -87,7 +87,11 @@ def test_the_worst_reweighting(kind):
         {"type": "ineq", "fun": lambda q: 0.05 - divergence(q)},
     ]
     worst = optimize.minimize(
-        lambda q: -q[figures.violated].sum(), shares, bounds=[(1e-9, 1)] * 8, constraints=rows
+        lambda q: -q[figures.violated].sum(),
+        shares,
+        bounds=[(1e-9, 1)] * 8,
+        constraints=rows,
+        options={"ftol": 1e-10, "maxiter": 500},
     )
     assert figures.violations and figures.worst_case_risk == pytest.approx(-worst.fun, abs=1e-3)
 

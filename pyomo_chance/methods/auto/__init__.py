@@ -1,6 +1,6 @@
 """The default method: a schedule, and the moves that it gives work to.
 
-Private. May import: algebra, scenarios, formulations, masters, search, methods.
+Private. May import: algebra, scenarios, formulations, masters, search, bounds, methods.
 """
 
 __all__: list[str] = []

@@ -24,7 +24,7 @@ from .move import Move, Site
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .other_methods import ActiveSetStart, CvarStart
-from .proof import IntegerBound, LongProof, Proof
+from .proof import Bounds, IntegerBound, LongProof, Proof
 from .reallocation import Reallocation
 from .recovering import EasedStart, Recovery
 from .restart import Restart
@@ -56,7 +56,7 @@ def _all_moves() -> list[Move]:
         *_starts(),
         *(Proof(), IntegerBound(), Reallocation(), Staircases()),
         *(ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood(), Recovery()),
-        *(Restart(stage=0, failures=6), LongProof(), Restart(stage=2, failures=200)),
+        *(Restart(stage=0, failures=6), Bounds(), LongProof(), Restart(stage=2, failures=200)),
     ]
 
 

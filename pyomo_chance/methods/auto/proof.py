@@ -1,9 +1,12 @@
-"""The exact model and the integer relaxation, which can prove an answer optimal."""
+"""The moves that prove: the exact model, and relaxations with integers or with cuts."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from ...bounds.narrow_exact import solve_narrowed
+from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...formulations.bigm import NoFiniteM, exact_size
 from ...search.exact import exact_model, solve_exact
 from ...search.relaxation import bound_with_integers, relaxation
@@ -40,7 +43,8 @@ class Proof(Move):
 
     def run(self, site: Site) -> None:
         if site.whole.chances:
-            _prove(site, _NODES)
+            with _proving(site):
+                solve_exact(site.whole, exact_model(site.whole), _NODES)
         else:
             with site.whole.run.loose(nodes=_ALL_NODES, gap=1e-7):
                 relaxation(site.whole)
@@ -65,7 +69,8 @@ class LongProof(Move):
 
     def run(self, site: Site) -> None:
         whole, before = site.whole, site.whole.bound
-        _prove(site, _ALL_NODES, self._shares.pop(0) * whole.run.seconds_left)
+        with _proving(site):
+            solve_narrowed(whole, _ALL_NODES, self._shares.pop(0) * whole.run.seconds_left)
         best = whole.best
         if best is not None and best.objective - whole.bound > _PROMISING * (
             best.objective - before
@@ -85,14 +90,34 @@ class IntegerBound(Move):
         bound_with_integers(site.whole)
 
 
+class Bounds(Move):
+    """Once the other moves rest, a share of their work goes to the bound that is reported."""
+
+    name, work, runs_once, stage = "bounds", np.inf, True, 1
+
+    def applies(self, site: Site) -> bool:
+        return site.whole.parent is None and can_strengthen(site.whole)
+
+    def allowance(self, site: Site) -> float:
+        return allowance_for_bounds(site.whole.run)
+
+    def run(self, site: Site) -> None:
+        whole, relaxation = site.whole, Strengthened(site.whole)
+        relaxation.strengthen()
+        is_affordable = whole.run.hardest_integer_solve < 2 * whole.run.work_left
+        is_promising = site.has_easy_masters or relaxation.is_close
+        if site.is_discrete and is_affordable and is_promising and not whole.is_settled:
+            relaxation.solve_with_integers()
+
+
 def _can_prove(site: Site) -> bool:
     masters = site.whole.run.masters
     is_limited = masters.limits_nodes or site.has_time
     return masters.takes_integers and is_limited and site.whole.problem.unproved is None
 
 
-def _prove(site: Site, nodes: int, seconds: float = np.inf) -> None:
-    whole = site.whole
-    with suppress(NoFiniteM), whole.run.loose(_ALL_NODES, gap=1e-7):
-        solve_exact(whole, exact_model(whole), nodes, seconds)
-    site.search.best = whole.best
+@contextmanager
+def _proving(site: Site) -> Iterator[None]:
+    with suppress(NoFiniteM), site.whole.run.loose(_ALL_NODES, gap=1e-7):
+        yield
+    site.search.best = site.whole.best

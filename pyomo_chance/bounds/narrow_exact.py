@@ -1,0 +1,137 @@
+"""The exact model of only those points that are no worse than the best one known.
+
+Near a good point the variables have little room. So most scenarios are seen to hold or to fail
+everywhere, and need no binary, and the others get a small M.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..algebra.program import Program
+from ..formulations.bigm import ExactModel
+from ..masters.base import LicenceLimit, Solution
+from ..scenarios.chance import Chance
+from ..search.exact import exact_model, solve_exact
+from ..search.finish import finish_exactly
+from ..search.state import GaveUp, Search, Stop
+from .peers import Peers, dense_rows, has_peers, usable_rows, work_of_a_direction
+from .strengthened import Strengthened, can_strengthen
+
+# The work for all of it, and the share of a time limit.
+_WORK, _SHARE_OF_TIME = 2_500.0, 0.25
+# Bounds are narrowed so many times, unless the widths shrink by less than this share.
+_ROUNDS, _LEAST_SHRINKING = 4, 0.15
+# An integer's bound is rounded only once it is this far past a whole number.
+_INTEGER_SLACK = 1e-6
+
+
+def solve_narrowed(
+    search: Search, nodes: int | None = None, seconds: float = np.inf
+) -> Solution | None:
+    """As `solve_exact`. None if the bounds alone have settled the search."""
+    run, model = search.run, None
+    if can_strengthen(search):
+        relaxation = Strengthened(search)
+        work = min(_WORK, 1e3 * _SHARE_OF_TIME * run.seconds_left)
+        with suppress(GaveUp, LicenceLimit), run.allowance(work):
+            relaxation.strengthen()
+            if relaxation.is_close and not search.is_settled:
+                model = _narrowed(relaxation)
+    if search.is_settled:
+        return None
+    if model is None:
+        return solve_exact(search, exact_model(search), nodes, seconds)
+    assert search.best is not None
+    part, cutoff = model[0], search.best.objective
+    part.best = search.best
+    try:
+        return solve_exact(*model, nodes, seconds, trusts_start=True)
+    finally:
+        if part.best is not search.best and not search.offer(part.best):
+            # The solver's tolerance let a scenario slip that was taken to hold.
+            assert part.best is not None
+            with suppress(GaveUp, Stop):
+                finish_exactly(search, part.best.x, rounds=1)
+        search.raise_bound(min(part.bound, cutoff))
+
+
+def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
+    search, run, best = relaxation.search, relaxation.run, relaxation.best
+    assert best is not None
+    region = relaxation.region
+    cut = [chance for chance in search.chances if has_peers(chance)]
+    if not cut or sum(work_of_a_direction(c, region) for c in cut) * 10 > run.work_left:
+        return None
+    peers = {id(chance): Peers(chance, best) for chance in cut}
+    for _ in range(_ROUNDS):
+        if not _narrow_bounds(relaxation, list(peers.values())):
+            break
+    reduced = [
+        _reduced(relaxation, peers[id(c)]) if id(c) in peers else (c, None) for c in search.chances
+    ]
+    problem = search.problem.with_program(relaxation.program)
+    part = search.on(problem.with_chances(chance for chance, _ in reduced))
+    model = ExactModel(part.program, run.name_of, run.check_clock, best)
+    for chance, limits in reduced:
+        model.add(chance, known=limits)
+    return part, model
+
+
+def _narrow_bounds(relaxation: Strengthened, all_peers: list[Peers]) -> bool:
+    """By the quantile of each variable. Returns whether another round may pay."""
+    program, run, before = relaxation.program, relaxation.run, relaxation.program
+    assert relaxation.best is not None
+    for peers in all_peers:
+        region, free = relaxation.region, np.flatnonzero(program.lower < program.upper)
+        work = 2 * len(free) * work_of_a_direction(peers.chance, region)
+        if not len(free) or 3 * work > run.work_left:
+            return False
+        relaxation.spend(work)
+        axes = np.zeros((len(free), program.size))
+        axes[np.arange(len(free)), free] = 1.0
+        lower, upper = program.lower.copy(), program.upper.copy()
+        upper[free] = np.minimum(upper[free], peers.quantiles(peers.values(axes, region)))
+        lower[free] = np.maximum(lower[free], -peers.quantiles(peers.values(-axes, region)))
+        lower = np.where(program.integer, np.ceil(lower - _INTEGER_SLACK), lower)
+        upper = np.where(program.integer, np.floor(upper + _INTEGER_SLACK), upper)
+        lower, upper = np.minimum(lower, relaxation.best), np.maximum(upper, relaxation.best)
+        program = relaxation.program = replace(program, lower=lower, upper=upper)
+    return _width(program) < (1 - _LEAST_SHRINKING) * _width(before)
+
+
+def _width(program: Program) -> float:
+    return float(np.minimum((program.upper - program.lower) / program.typical, 1e6).sum())
+
+
+def _reduced(relaxation: Strengthened, peers: Peers) -> tuple[Chance, Array | None]:
+    """The constraint without the scenarios that always fail, and how far each row can miss."""
+    chance, region, size = peers.chance, relaxation.region, relaxation.program.size
+    usable = np.flatnonzero(usable_rows(chance))
+    if chance.count * len(usable) * region.work_with(0) * 2 > relaxation.run.work_left:
+        return chance, None
+    scenarios, rows = np.repeat(np.arange(chance.count), len(usable)), np.tile(usable, chance.count)
+    matrix, sides = dense_rows(chance, scenarios, rows, size)
+    relaxation.spend(2 * len(rows) * region.work_with(0))
+    fails = np.zeros(chance.count, dtype=bool)
+    fails[scenarios[-region.largest(-matrix) > sides]] = True
+    exact_sides = sides - chance.threshold[rows]
+    misses = region.largest(matrix) - exact_sides
+    # The rows that can miss by least are the likeliest to need no binary.
+    open_ = np.flatnonzero((misses > 0) & ~fails[scenarios])
+    work = work_of_a_direction(chance, region)
+    open_ = open_[np.argsort(misses[open_])][: int(max(relaxation.run.work_left, 0) / work)]
+    relaxation.spend(work * len(open_))
+    found = peers.quantiles(peers.values(matrix[open_], region)) - exact_sides[open_]
+    # A row that its peers vouch for stays as a plain row, since they may rest on it in turn.
+    misses[open_] = np.minimum(misses[open_], np.maximum(found, 0.0))
+    limits = np.full((chance.count, chance.terms.count), np.inf)
+    limits[scenarios, rows] = misses
+    lost = float(chance.mass_of(np.flatnonzero(fails)).sum())
+    if lost > chance.budget:
+        return chance, limits
+    return chance.on(np.flatnonzero(~fails), chance.budget - lost), limits[~fails]

@@ -1,0 +1,164 @@
+"""The relaxation, strengthened round by round with shared risk and quantile cuts.
+
+Its cuts keep every feasible point that is no worse than the best one known, so its bound counts
+only up to that one's objective.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra.accuracy import objective_size
+from ..algebra.arrays import Array
+from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
+from ..masters.base import Limits, Master
+from ..scenarios.chance import Chance
+from ..search.state import Run, Search
+from .peers import Peers, has_peers, work_of_a_direction
+from .region import Region, gradient
+from .shared_risk import SharedRisk, has_shared_risk
+
+# Bounds may add a quarter to the time, and the last solve overruns this share of the work.
+_SHARE_OF_WORK, _LEAST_WORK = 0.15, 15.0
+# The steps of the shares before each solve. The first has no prices to go by.
+_STEPS = (1, 5, 6, 8, 8)
+# Rounds end at this gap, or when one after the first two closes less than this share of it.
+_SMALL_GAP, _LEAST_PROGRESS = 2e-4, 0.1
+# Beyond this gap, no more than the cut along the objective is worth its work.
+_HOPELESS_GAP = 0.1
+# So many single scenarios, and so many rows of a joint constraint, give a direction each.
+_SINGLE_DIRECTIONS = 3
+# The work of finding the peers or the tails, in passes.
+_PASSES = 3.0
+_INTEGER_SOLVES, _NODES = 4, 300
+
+
+def can_strengthen(search: Search) -> bool:
+    applies = any(has_peers(c) or has_shared_risk(c) for c in search.chances)
+    return applies and search.problem.unproved is None
+
+
+def allowance_for_bounds(run: Run) -> float:
+    return max(_LEAST_WORK, _SHARE_OF_WORK * run.work)
+
+
+class Strengthened:
+    """It raises the search's bound as it goes, and stays within the run's allowance of work."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.run = search, search.run
+        self.best = None if search.best is None else search.best.x
+        # The search's program with the cuts, and the duals of its rows.
+        self.program, self._duals = search.program, np.zeros(len(search.program.rows))
+        self.x = self.best
+        self._risks: list[SharedRisk] = []
+
+    @property
+    def region(self) -> Region:
+        duals = np.append(self._duals, np.zeros(len(self.program.rows) - len(self._duals)))
+        return Region.of(self.program, duals, self.best)
+
+    @property
+    def gap(self) -> float:
+        search = self.search
+        if search.best is None:
+            return np.inf
+        size = objective_size(search.program, search.best.objective)
+        return (search.best.objective - search.bound) / size if size else np.inf
+
+    @property
+    def is_close(self) -> bool:
+        return self.gap < _HOPELESS_GAP
+
+    def strengthen(self) -> None:
+        search = self.search
+        cut = [c for c in search.chances if has_peers(c)]
+        shared = [c for c in search.chances if has_shared_risk(c)]
+        if (
+            not shared
+            and sum(work_of_a_direction(c, self.region) for c in cut) > self.run.work_left
+        ):
+            return
+        if cut and not self._solve():
+            return
+        search.count_pass(_PASSES * bool(shared))
+        self._risks = [SharedRisk(chance, search.program.size) for chance in shared]
+        for round_, steps in enumerate(_STEPS):
+            before = self.gap
+            # The peers of the best point and those of the relaxation's take turns.
+            x = self.x if round_ % 2 or self.best is None else self.best
+            has_cuts = x is not None and self._cut(cut, x, bool(round_) and self.is_close)
+            for risk in self._risks * steps:
+                self.spend(risk.step_work)
+                risk.step()
+            if not (has_cuts or shared) or not self._solve(is_first=not round_):
+                return
+            if self.gap < _SMALL_GAP or (round_ and self.gap >= (1 - _LEAST_PROGRESS) * before):
+                return
+
+    def solve_with_integers(self) -> None:
+        """Again with cuts at its answer, while the work lasts."""
+        cut = [chance for chance in self.search.chances if has_peers(chance)]
+        if not self._risks and self.program is self.search.program:
+            return
+        for _ in range(_INTEGER_SOLVES):
+            before, program = self.run.work, self._with_risks(self.program)[0]
+            x = self._prove(program, Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True))[1]
+            is_worthwhile = _SMALL_GAP < self.gap < _HOPELESS_GAP
+            if x is None or not is_worthwhile or self.run.work_left < self.run.work - before:
+                return
+            if not self._cut(cut, x, is_thorough=True):
+                return
+
+    def spend(self, work: float) -> None:
+        self.run.check_clock()
+        self.run.work += work
+
+    def _cut(self, chances: list[Chance], x: Array, is_thorough: bool) -> bool:
+        """Add quantile cuts, as far as work is left. Returns whether there are any."""
+        region, before = self.region, self.program
+        self.search.count_pass(_PASSES * bool(chances))
+        for place, chance in enumerate(chances):
+            work = work_of_a_direction(chance, region)
+            count = int(min(self.run.work_left / (len(chances) - place) / work, 1e6))
+            if count < 1:
+                continue
+            peers, directions = Peers(chance, x), -gradient(self.program, x)[None]
+            if is_thorough or len(chances) > 1 or not directions.any():
+                directions = np.vstack([directions, peers.directions(_SINGLE_DIRECTIONS)])
+            directions = directions[np.isfinite(directions).all(axis=1) & directions.any(axis=1)]
+            self.spend(work * len(directions := directions[:count]))
+            limits = peers.quantiles(peers.values(directions, region))
+            if (is_usable := np.abs(limits) < LARGEST_COEFFICIENT).any():
+                cuts = Rows.dense(directions[is_usable], limits[is_usable])
+                self.program = self.program.with_rows(cuts)
+        return self.program is not before
+
+    def _with_risks(self, program: Program) -> tuple[Program, list[Array]]:
+        priced = []
+        for risk in self._risks:
+            program, rows = risk.added_to(program)
+            priced.append(rows)
+        return program, priced
+
+    def _solve(self, is_first: bool = False) -> bool:
+        """Solve without the integers. Returns whether there is more to gain."""
+        program, priced = self._with_risks(self.program.relaxed())
+        master, x = self._prove(program, Limits(prove=True))
+        if x is None:
+            # An unbounded relaxation may still be closed by cuts at the best point.
+            return not self.search.is_settled and self.best is not None
+        self.x, duals = x, master.duals(np.arange(len(program.rows)))
+        if duals is not None:
+            self._duals = duals[: len(self.program.rows)]
+            for risk, rows in zip(self._risks, priced, strict=True):
+                prices = np.abs(duals[rows])
+                risk.prices = prices if is_first else (prices + risk.prices) / 2
+        return not self.search.is_settled
+
+    def _prove(self, program: Program, limits: Limits) -> tuple[Master, Array | None]:
+        search, master = self.search, self.run.masters.master(program)
+        solution, point = search.solve(master, program, limits)
+        cutoff = np.inf if self.best is None else search.program.objective(self.best)
+        search.raise_bound(min(solution.bound, cutoff))
+        return master, None if point is None else point.x
