@@ -15,6 +15,7 @@ from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..formulations.bigm import ExactModel
 from ..masters.base import LicenceLimit, Solution
+from ..masters.integer import is_well_conditioned
 from ..scenarios.chance import Chance
 from ..search.exact import exact_model, solve_exact
 from ..search.finish import finish_exactly
@@ -26,6 +27,9 @@ from .strengthened import Strengthened, can_strengthen
 _WORK, _SHARE_OF_TIME = 2_500.0, 0.25
 # Bounds are narrowed so many times, unless the widths shrink by less than this share.
 _ROUNDS, _LEAST_SHRINKING = 4, 0.15
+# No M, and no range of a continuous variable, shrinks below this share of its usual size. Smaller
+# ones would be lost beside the integers' tolerance.
+_ROOM = 1e-4
 # An integer's bound is rounded only once it is this far past a whole number.
 _INTEGER_SLACK = 1e-6
 
@@ -40,6 +44,8 @@ def solve_narrowed(
         work = min(_WORK, 1e3 * _SHARE_OF_TIME * run.seconds_left)
         with suppress(GaveUp, LicenceLimit), run.allowance(work):
             relaxation.strengthen()
+            if search.program.is_discrete and not (relaxation.is_close or search.is_settled):
+                relaxation.solve_with_integers()
             if relaxation.is_close and not search.is_settled:
                 model = _narrowed(relaxation)
     if search.is_settled:
@@ -79,7 +85,7 @@ def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
     model = ExactModel(part.program, run.name_of, run.check_clock, best)
     for chance, limits in reduced:
         model.add(chance, known=limits)
-    return part, model
+    return (part, model) if is_well_conditioned(model.program) else None
 
 
 def _narrow_bounds(relaxation: Strengthened, all_peers: list[Peers]) -> bool:
@@ -99,7 +105,9 @@ def _narrow_bounds(relaxation: Strengthened, all_peers: list[Peers]) -> bool:
         lower[free] = np.maximum(lower[free], -peers.quantiles(peers.values(-axes, region)))
         lower = np.where(program.integer, np.ceil(lower - _INTEGER_SLACK), lower)
         upper = np.where(program.integer, np.floor(upper + _INTEGER_SLACK), upper)
-        lower, upper = np.minimum(lower, relaxation.best), np.maximum(upper, relaxation.best)
+        room = np.where(program.integer, 0.0, _ROOM * program.typical)
+        lower = np.maximum(np.minimum(lower, relaxation.best - room), program.lower)
+        upper = np.minimum(np.maximum(upper, relaxation.best + room), program.upper)
         program = relaxation.program = replace(program, lower=lower, upper=upper)
     return _width(program) < (1 - _LEAST_SHRINKING) * _width(before)
 
@@ -130,7 +138,9 @@ def _reduced(relaxation: Strengthened, peers: Peers) -> tuple[Chance, Array | No
     # A row that its peers vouch for stays as a plain row, since they may rest on it in turn.
     misses[open_] = np.minimum(misses[open_], np.maximum(found, 0.0))
     limits = np.full((chance.count, chance.terms.count), np.inf)
-    limits[scenarios, rows] = misses
+    limits[scenarios, rows] = np.maximum(
+        misses, _ROOM * chance.magnitude[rows], where=misses > 0, out=misses
+    )
     lost = float(chance.mass_of(np.flatnonzero(fails)).sum())
     if lost > chance.budget:
         return chance, limits

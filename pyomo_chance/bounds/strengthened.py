@@ -6,6 +6,8 @@ only up to that one's objective.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..algebra.accuracy import objective_size
@@ -22,7 +24,7 @@ from .shared_risk import SharedRisk, has_shared_risk
 _SHARE_OF_WORK, _LEAST_WORK = 0.15, 15.0
 # The steps of the shares before each solve. The first has no prices to go by.
 _STEPS = (1, 5, 6, 8, 8)
-# Rounds end at this gap, or when one after the first two closes less than this share of it.
+# Rounds end at this gap, or when one closes less than this share of it.
 _SMALL_GAP, _LEAST_PROGRESS = 2e-4, 0.1
 # Beyond this gap, no more than the cut along the objective is worth its work.
 _HOPELESS_GAP = 0.1
@@ -88,26 +90,33 @@ class Strengthened:
             # The peers of the best point and those of the relaxation's take turns.
             x = self.x if round_ % 2 or self.best is None else self.best
             has_cuts = x is not None and self._cut(cut, x, bool(round_) and self.is_close)
-            for risk in self._risks * steps:
-                self.spend(risk.step_work)
-                risk.step()
+            self._step(steps)
             if not (has_cuts or shared) or not self._solve(is_first=not round_):
                 return
-            if self.gap < _SMALL_GAP or (round_ and self.gap >= (1 - _LEAST_PROGRESS) * before):
+            is_slow = self.gap >= (1 - _LEAST_PROGRESS) * before
+            if self.gap < _SMALL_GAP or (is_slow and (round_ or not (shared or self.is_close))):
                 return
 
-    def solve_with_integers(self) -> None:
-        """Again with cuts at its answer, while the work lasts."""
+    def solve_with_integers(self, on_point: Callable[[Array], object] = lambda x: None) -> None:
+        """Again with cuts and prices from its answer, while the work lasts."""
         cut = [chance for chance in self.search.chances if has_peers(chance)]
         if not self._risks and self.program is self.search.program:
             return
         for _ in range(_INTEGER_SOLVES):
             before, program = self.run.work, self._with_risks(self.program)[0]
             x = self._prove(program, Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True))[1]
-            is_worthwhile = _SMALL_GAP < self.gap < _HOPELESS_GAP
-            if x is None or not is_worthwhile or self.run.work_left < self.run.work - before:
+            is_affordable = self.run.work_left > self.run.work - before
+            if x is not None and not self.search.is_settled:
+                on_point(x)
+            if x is None or not (is_affordable and _SMALL_GAP < self.gap < _HOPELESS_GAP):
                 return
-            if not self._cut(cut, x, is_thorough=True):
+            if self._risks:
+                fixed, priced = self._with_risks(self.program.with_integers_at(x))
+                master = self.run.masters.master(fixed)
+                if self.search.solve(master, fixed)[1] is not None:
+                    self._reprice(master.duals(np.arange(len(fixed.rows))), priced)
+                    self._step(_STEPS[-1])
+            if not (self._cut(cut, x, is_thorough=True) or self._risks):
                 return
 
     def spend(self, work: float) -> None:
@@ -121,6 +130,8 @@ class Strengthened:
         for place, chance in enumerate(chances):
             work = work_of_a_direction(chance, region)
             count = int(min(self.run.work_left / (len(chances) - place) / work, 1e6))
+            # Without a sign that cuts will pay, most of the work is kept back.
+            count = count if is_thorough or count < 2 else count // 3 + 1
             if count < 1:
                 continue
             peers, directions = Peers(chance, x), -gradient(self.program, x)[None]
@@ -151,10 +162,20 @@ class Strengthened:
         self.x, duals = x, master.duals(np.arange(len(program.rows)))
         if duals is not None:
             self._duals = duals[: len(self.program.rows)]
-            for risk, rows in zip(self._risks, priced, strict=True):
-                prices = np.abs(duals[rows])
-                risk.prices = prices if is_first else (prices + risk.prices) / 2
+        self._reprice(duals, priced, is_first)
         return not self.search.is_settled
+
+    def _reprice(self, duals: Array | None, priced: list[Array], is_first: bool = False) -> None:
+        if duals is None:
+            return
+        for risk, rows in zip(self._risks, priced, strict=True):
+            prices = np.abs(duals[rows])
+            risk.prices = prices if is_first else (prices + risk.prices) / 2
+
+    def _step(self, times: int) -> None:
+        for risk in self._risks * times:
+            self.spend(risk.step_work)
+            risk.step()
 
     def _prove(self, program: Program, limits: Limits) -> tuple[Master, Array | None]:
         search, master = self.search, self.run.masters.master(program)

@@ -136,7 +136,9 @@ def _heuristics(search: Search, is_thorough: bool) -> None:
     if not search.is_settled and search.parent is None and can_strengthen(relaxed):
         relaxed.best = search.best
         with _attempt(search, "bounds"), search.run.allowance(allowance_for_bounds(search.run)):
-            Strengthened(relaxed).strengthen()
+            (strengthened := Strengthened(relaxed)).strengthen()
+            if search.program.is_discrete and not relaxed.is_settled:
+                strengthened.solve_with_integers()
         search.raise_bound(relaxed.bound)
 
 

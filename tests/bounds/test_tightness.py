@@ -47,3 +47,12 @@ def test_no_bound_is_not_printed_as_infinite():
     m.level.domain = pyo.Reals
     found = report(m, method="cvar")
     assert found.gap == np.inf and "inf" not in str(found) and "no bound" in str(found)
+
+
+def test_the_bound_knows_of_fixed_charges():
+    rng = np.random.default_rng(0)
+    m = service(rng.gamma(9, 5, (5_000, 12)), probability=0.9)
+    m.trucks = pyo.Var(m.sites, domain=pyo.NonNegativeIntegers, bounds=(0, 9))
+    m.carried = pyo.Constraint(m.sites, rule=lambda m, j: m.level[j] <= 70 * m.trucks[j])
+    m.cost.expr += 400 * sum(m.trucks.values())
+    assert report(m).gap < 0.02

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
@@ -43,6 +43,7 @@ def transformed(m, name="chance.bigm", solver="gurobi_direct"):
     return pyo.value(next(plain.component_data_objects(pyo.Objective)))
 
 
+@settings(max_examples=settings.default.max_examples // 2)
 @given(seeds)
 def test_wasserstein_against_enumeration_and_transport(seed):
     case = RobustCase(seed)

@@ -21,6 +21,8 @@ _NODES, _ALL_NODES = 300, 2**31 - 1
 # Given time, a model of up to this size is tried, for these shares of the time that is left. The
 # second try needs the first to have left at most this share of the gap.
 _WORTH_A_TRY, _SHARES_OF_TIME, _PROMISING = 3e6, (0.25, 0.8), 0.2
+# Within this gap, a bound is not worth a hard integer solve.
+_FINE_GAP = 0.01
 
 
 class Proof(Move):
@@ -104,10 +106,17 @@ class Bounds(Move):
     def run(self, site: Site) -> None:
         whole, relaxation = site.whole, Strengthened(site.whole)
         relaxation.strengthen()
+        if not site.is_discrete or whole.is_settled:
+            return
+        # With random right-hand sides the integers are all that the bound still lacks.
         is_affordable = whole.run.hardest_integer_solve < 2 * whole.run.work_left
         is_promising = site.has_easy_masters or relaxation.is_close
-        if site.is_discrete and is_affordable and is_promising and not whole.is_settled:
-            relaxation.solve_with_integers()
+        if (site.has_fixed_coefficients and relaxation.gap > _FINE_GAP) or (
+            is_affordable and is_promising
+        ):
+            # The integers of so tight a relaxation are a good guess.
+            guess = site.finish_with_integers_of if site.has_fixed_coefficients else lambda x: None
+            relaxation.solve_with_integers(guess)
 
 
 def _can_prove(site: Site) -> bool:
