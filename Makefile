@@ -1,7 +1,7 @@
 # Each target makes a virtual environment of its own, and installs again when setup.cfg changes.
 PYTHON ?= python3
 
-.PHONY: demo test check-claims notebooks check-notebooks lint check-install
+.PHONY: demo test check-claims notebooks check-notebooks docs lint check-install
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -23,6 +23,11 @@ OUTPUT ?= build/notebooks
 check-notebooks: .venv-notebooks/installed
 	PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" jupyter nbconvert --execute --to notebook \
 		--ExecutePreprocessor.record_timing=False --output-dir $(OUTPUT) notebooks/*.ipynb
+
+# Any warning, such as a broken link, fails the build.
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build -q -E -W --keep-going -c docs . build/docs
+	@echo "Open build/docs/index.html"
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

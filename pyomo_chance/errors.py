@@ -7,7 +7,7 @@ logger = logging.getLogger("pyomo.chance")
 
 
 class ChanceError(ValueError):
-    """Root of every error that this package raises."""
+    """Root of every error that this package raises. It is a `ValueError`."""
 
 
 class DataError(ChanceError):

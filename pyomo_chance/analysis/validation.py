@@ -95,9 +95,11 @@ def validate(
 
     Args:
         samples: Fresh scenarios, or a distribution, for each random parameter that has samples.
-        scenarios: How many to draw from distributions. They are never those of a solve.
+        scenarios: How many to draw from distributions, 100,000 by default. They are never those
+            of a solve.
         confidence: Of each limit on the true risk.
         interval: "clopper-pearson", which is exact, or "wilson".
+        seed, tolerance: As for a solve.
         solver: For recourse that is not linear.
     """
     options = Options.of(

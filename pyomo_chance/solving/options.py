@@ -66,7 +66,7 @@ def _option(default: Any, check: Callable[[Any], Any]) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """See docs/reference.md for the meanings."""
+    """`ChanceSolver.solve` gives the meanings."""
 
     method: str = _option("auto", _one_of(METHODS))
     solver: str = _option("highs", _of_type(str, "the name of a Pyomo solver"))

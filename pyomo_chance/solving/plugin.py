@@ -58,7 +58,12 @@ class ChanceResults(SolverResults):
 
 @SolverFactory.register("asm", doc="Chance constraints on many scenarios (pyomo_chance)")
 class ChanceSolver:
-    """Options given to `solve` override those in `options` and in the constructor."""
+    """What ``SolverFactory("asm")`` returns.
+
+    Options also work in the constructor, in `options`, and on the command line, as in
+    ``pyomo solve --solver=asm --solver-options="method=band seed=1" model.py``. Those given to
+    `solve` come first. A misspelt one is an error.
+    """
 
     name = "asm"
 
@@ -102,6 +107,36 @@ class ChanceSolver:
             self.options[name] = setting
 
     def solve(self, model: Any, **options: Any) -> ChanceResults:
+        """Solve a model, and load its answer.
+
+        Without an answer the variables are left alone, and the reason goes to the logger
+        ``pyomo.chance``.
+
+        Keyword Args:
+            method: "auto" by default, "big-m", "cvar", "socp", "band", or one of the paper's.
+            solver: The solver underneath, "highs" by default.
+            solver_options: A dict that is passed to it.
+            scenarios: How many to draw from distributions, which makes that sample the problem.
+            seed: Of every random choice; 0 by default.
+            weight: The paper's w, 0.5 by default.
+            polish_iterations: The paper's a, 20 by default.
+            guarantee: "auto" by default, "scenario" or "holdout".
+            dimension: The n of the scenario guarantee, if not the derived one.
+            time_limit: Seconds for the whole call. Pyomo's `timelimit` is the same.
+            tolerance: How far a row may miss and still hold; 1e-6 by default.
+            big_m: Caps M in "big-m": a number, or a mapping from chance constraints to numbers.
+            fit_normal: Lets "socp" fit a normal distribution.
+            size_limit: The most coefficients, plus 20 for each row, that "big-m", "gr-p", "ra-p",
+                "fgr-p" or a transformation may write out; 20,000,000 by default.
+            draw_limit: The most numbers to draw for parameters that share scenarios, at 8 bytes
+                each; 500,000,000 by default.
+            tee: Prints the iteration log and the report.
+            progress: Shows a bar after two seconds; by default in terminals and notebooks.
+            load_solutions: If False, use ``model.solutions.load_from(results)``.
+
+        Returns:
+            Pyomo's results, with the `Report` as `chance`.
+        """
         started = time.perf_counter()
         settings = Options.of({**_flattened(self.options), **_flattened(options)})
         survey = Survey(model)

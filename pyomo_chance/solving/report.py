@@ -59,6 +59,7 @@ class ConstraintReport:
     allowed: int
     #: The least probability that was asked for.
     probability: float
+    #: How many fail.
     violations: int | None = None
     #: The (weighted) share of the scenarios that fail.
     violation_rate: float | None = None
@@ -88,7 +89,10 @@ class ConstraintReport:
 
     @property
     def rows(self) -> Any:
-        """A DataFrame of `violations`, `violation_rate` and `worst_miss`, by the rows' names."""
+        """A DataFrame of `violations`, `violation_rate` and `worst_miss`, by the rows' names.
+
+        Rows without names have their positions. The worst miss of one that never fails is 0.
+        """
         return rows_frame(self.row_violations, self._rows)
 
     @cached_property
@@ -158,21 +162,30 @@ class ByConstraint(Generic[T]):
 
 @dataclass(eq=False, repr=False)
 class Report(ByConstraint[ConstraintReport]):
-    """`results.chance`. Index it with a chance constraint, or its name, for that one's figures."""
+    """`results.chance`, which prints as text and shows as a table in Jupyter.
+
+    Index it with a chance constraint, or its name, for that one's figures, or iterate over them.
+    """
 
     method: str
-    #: The name of the termination condition.
+    #: Pyomo's termination condition. "optimal", "infeasible" and "unbounded" are proved.
+    #: "feasible" is an answer without that proof, and "noSolution" is neither answer nor proof.
+    #: "maxTimeLimit", "userInterrupt" and "solverFailure" come with the best answer so far, if any.
     status: str
+    #: None without an answer.
     objective: float | None
-    #: No point that meets the constraints on these scenarios is better than this.
+    #: No point that meets the constraints on these scenarios is better than this. It is infinite
+    #: if no such limit is known, and None for a nonconvex model.
     bound: float | None
     #: ``abs(bound - objective) / abs(objective)``.
     gap: float | None
     solves: int
     seconds: float
+    #: Named tuples of `solves`, `seconds`, `phase`, `objective`, `violations` and `best`.
     history: list[Step]
     #: The confidence with which all guarantees hold at once; None without any.
     confidence: float | None
+    #: Why there is no answer, or what else there is to know of it.
     message: str
     _constraints: dict[str, ConstraintReport]
     # Reports of format version 1 lack it, and find this default.

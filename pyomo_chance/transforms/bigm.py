@@ -15,6 +15,11 @@ from .base import ChanceTransformation
 
 @TransformationFactory.register("chance.bigm", doc="Chance constraints as an exact MILP.")
 class BigMTransformation(ChanceTransformation):
+    """``TransformationFactory("chance.bigm")``: the exact model, in the block `chance_bigm`.
+
+    Its further options are `big_m` and `size_limit`. It refuses `confidence`.
+    """
+
     BLOCK_NAME = "chance_bigm"
     OPTIONS = ("big_m", "size_limit")
 

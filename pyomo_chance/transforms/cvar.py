@@ -17,6 +17,11 @@ from .base import ChanceTransformation
 
 @TransformationFactory.register("chance.cvar", doc="Chance constraints by their CVaR.")
 class CvarTransformation(ChanceTransformation):
+    """``TransformationFactory("chance.cvar")``: the CVaR form, in the block `chance_cvar`.
+
+    Its further option is `size_limit`. It refuses `confidence`.
+    """
+
     BLOCK_NAME = "chance_cvar"
     OPTIONS = ("size_limit",)
 

@@ -13,6 +13,11 @@ from .base import ChanceTransformation
 
 @TransformationFactory.register("chance.gaussian", doc="Normal chance constraints as cones.")
 class GaussianTransformation(ChanceTransformation):
+    """``TransformationFactory("chance.gaussian")``: cones, in the block `chance_gaussian`.
+
+    Its further option is `fit_normal`. It takes `confidence` only on stated normal distributions.
+    """
+
     BLOCK_NAME = "chance_gaussian"
     OPTIONS = ("fit_normal",)
 
