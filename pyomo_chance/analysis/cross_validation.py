@@ -40,7 +40,7 @@ class RadiusChoice:
     ambiguity: Wasserstein | Divergence | None
     #: The risk that the constraint allows.
     limit: float
-    #: A line for each `radius`: the number of folds `solved`, their mean `objective`, the
+    #: A line for each `radius`, with the number of folds `solved`, their mean `objective`, the
     #: `held_out_risk` and its limit `held_out_upper`.
     table: Any
 

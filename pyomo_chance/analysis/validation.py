@@ -44,9 +44,9 @@ class Risk:
     limit: float
     row_violations: list[int]
     _rows: RowFigures | None = field(default=None, compare=False, repr=False)
-    #: Of a time series: how many independent scenarios it is worth. Otherwise None.
+    #: Of a time series, how many independent scenarios it is worth. Otherwise None.
     effective_scenarios: int | None = None
-    #: Of a time series: what its limits assume.
+    #: Of a time series, what its limits assume.
     statement: str = ""
 
     @property

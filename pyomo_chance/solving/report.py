@@ -55,7 +55,7 @@ class ConstraintReport:
 
     name: str
     scenarios: int
-    #: How many scenarios may fail. With weights: how many of the lightest.
+    #: How many scenarios may fail. With weights, how many of the lightest.
     allowed: int
     #: The least probability that was asked for.
     probability: float
@@ -80,11 +80,11 @@ class ConstraintReport:
     _support: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     _row_texts: dict[int, str] = field(default_factory=dict)
     _rows: RowFigures | None = None
-    #: Where distributions are the problem: "quantile", "outcomes", "cone" or "checked".
+    #: How a stated distribution was solved ("quantile", "outcomes", "cone", "checked"), or None.
     route: str | None = None
-    #: Under a guarantee on a series: how many independent scenarios its held-out part is worth.
+    #: Under a guarantee on a series, how many independent scenarios its held-out part is worth.
     effective_scenarios: int | None = None
-    #: With `ambiguity=`: the highest risk under any distribution in its set.
+    #: With `ambiguity=`, the highest risk under any distribution in its set.
     worst_case_risk: float | None = None
 
     @property
