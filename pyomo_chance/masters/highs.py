@@ -57,6 +57,8 @@ _LONG_SOLVE = 200_000
 # HiGHS has no limit on an integer solve's work, but it asks whether to go on at points that do not
 # depend on the clock. After the first few dozen, they come about this much work apart.
 _QUICK_CHECKS, _WORK_OF_A_CHECK, _ENTRIES_IN_A_CHECKS_WORK = 30, 25, 150
+# Without presolve a proof of infeasibility may never end, so the search for a point is cut short.
+_SECONDS_FOR_A_SECOND_LOOK = 0.5
 # Earlier incumbents than these are seldom better than what the search has.
 _MOST_OTHERS = 6
 # The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
@@ -180,6 +182,8 @@ class HighsMaster:
         status = self._run(deadline)
         if status not in _STATUS:
             status = self._run_again_with_care(deadline)
+        elif status == "kInfeasible" and self._is_integer and limits.prove:
+            status = self._run_again_without_presolve(deadline)
         if status == "kUnboundedOrInfeasible" and self._is_infeasible(deadline):
             return Solution(Status.INFEASIBLE, bound=np.inf)
         solution = self._solution(status)
@@ -245,6 +249,18 @@ class HighsMaster:
             if status in _STATUS:
                 break
         return status
+
+    def _run_again_without_presolve(self, deadline: float) -> str:
+        """Presolve has called feasible integer programs infeasible, and leaves no certificate."""
+        highs = self._highs
+        before = highs.getOptionValue("presolve")[1]
+        highs.setOptionValue("presolve", "off")
+        highs.clearSolver()
+        status = self._run(min(deadline, time.perf_counter() + _SECONDS_FOR_A_SECOND_LOOK))
+        if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
+            return self._run(deadline) if status == "kTimeLimit" else status
+        highs.setOptionValue("presolve", before)
+        return status if status == "kInterrupt" else "kInfeasible"
 
     def _is_infeasible(self, deadline: float) -> bool:
         size = self._program.size

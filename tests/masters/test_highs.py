@@ -1,0 +1,37 @@
+"""HiGHS's presolve does not have the last word on an integer program."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pyomo_chance.algebra.program import Rows
+from pyomo_chance.masters.base import Limits, Status
+from pyomo_chance.masters.highs import HighsMaster
+
+from .test_masters import program
+
+INTEGERS = np.ones(2, dtype=bool)
+
+
+def test_a_point_overrules_a_presolve_that_found_none(monkeypatch):
+    run = HighsMaster._run
+
+    def with_faulty_presolve(master, deadline):
+        is_off = master._highs.getOptionValue("presolve")[1] == "off"
+        return run(master, deadline) if is_off else "kInfeasible"
+
+    monkeypatch.setattr(HighsMaster, "_run", with_faulty_presolve)
+    solution = HighsMaster(program(integer=INTEGERS), {}).solve(Limits(prove=True))
+    assert (solution.status, solution.bound) == (Status.OPTIMAL, pytest.approx(-12))
+    assert solution.x == pytest.approx([3, 1])
+
+
+def test_a_proof_by_parity_stands():
+    odd = Rows.dense(np.array([[2.0, -2.0], [-2.0, 2.0]]), np.array([1.0, -1.0]))
+    endless = program(integer=INTEGERS, rows=odd, upper=np.full(2, np.inf))
+    master = HighsMaster(replace(endless, cost=np.ones(2)), {})
+    solution = master.solve(Limits(prove=True))
+    assert (solution.status, solution.bound, solution.x) == (Status.INFEASIBLE, np.inf, None)
+    master.drop(np.array([1]))
+    assert master.solve(Limits(prove=True)).x == pytest.approx([0, 0])
