@@ -119,8 +119,8 @@ def cross_validation(choice: Any, *, ax: Any = None) -> Any:
         raise OptionError("plot.cross_validation takes the result of choose_radius().")
     table = choice.table.dropna(subset="objective")
     ax, risks = _by_radius(table, "held_out_risk", "The radius by cross-validation", ax)
-    limits = (100 * table[column] for column in ("held_out_risk", "held_out_upper"))
-    risks.fill_between(table["radius"], *limits, color=_ALERT, alpha=0.15, linewidth=0)
+    limits = 100 * table[["held_out_risk", "held_out_upper"]].to_numpy().T
+    risks.fill_between(table["radius"].to_numpy(), *limits, color=_ALERT, alpha=0.15, linewidth=0)
     risks.axhline(100 * choice.limit, color=_ALERT, linewidth=0.8)
     if choice.radius is not None:
         ax.axvline(choice.radius, color=_MUTED, linestyle=":", label=f"chosen: {choice.radius:g}")

@@ -74,6 +74,7 @@ def test_a_divergence_lowers_the_risk(kind, risk):
 
 
 @pytest.mark.parametrize("kind", ["kl", "chi2", "total-variation"])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 def test_the_worst_reweighting(kind):
     shares = np.random.default_rng(0).dirichlet(np.full(8, 5))
     m = stock(np.arange(8), shares, probability=0.55, ambiguity=Divergence(0.05, kind))

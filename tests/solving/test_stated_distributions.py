@@ -22,6 +22,16 @@ from pyomo_chance import (
 
 from ..models import report, values
 
+# SciPy's newer random variables came with 1.15. Before it, frozen distributions stand in.
+HAS_RANDOM_VARIABLES = hasattr(stats, "make_distribution")
+gamma = stats.make_distribution(stats.gamma) if HAS_RANDOM_VARIABLES else stats.gamma
+
+
+def normal(mean, deviation):
+    if HAS_RANDOM_VARIABLES:
+        return stats.Normal(mu=mean, sigma=deviation)
+    return stats.norm(mean, deviation)
+
 
 def table(points, chances):
     return stats.rv_discrete(values=(points, chances))
@@ -47,8 +57,8 @@ def stock(law, probability, sites=None, is_joint=False):
         (stats.geom(0.5), 0.875, 3, "quantile"),
         (stats.expon(scale=3), 0.99, 3 * np.log(100), "quantile"),
         (stats.uniform(2, 5), 1.0, 7, "quantile"),
-        (stats.Normal(mu=4, sigma=2), 0.3, stats.norm.ppf(0.3, 4, 2), "quantile"),
-        (stats.make_distribution(stats.gamma)(a=1.0), 0.9, np.log(10), "quantile"),
+        (normal(4, 2), 0.3, stats.norm.ppf(0.3, 4, 2), "quantile"),
+        (gamma(a=1.0), 0.9, np.log(10), "quantile"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*may be inverted")
@@ -152,7 +162,7 @@ def test_frontier_follows_the_distribution():
 
 
 def test_a_law_for_each_index_and_labelled_parameters():
-    laws = {"a": stats.poisson(3), "b": stats.Normal(mu=5, sigma=2), "unused": None}
+    laws = {"a": stats.poisson(3), "b": normal(5, 2), "unused": None}
     m = pickle.loads(pickle.dumps(stock(laws, 0.9, ["b", "a"])))
     report(m)
     assert list(values(m.stock)) == pytest.approx([stats.norm.ppf(0.9, 5, 2), 5])
@@ -170,7 +180,7 @@ def test_a_law_for_each_index_and_labelled_parameters():
         stats.norm([1, 2], [1, 2, 3]),
         stats.norm(0, -1),
         stats.norm(pd.Series({"a": 1.0, "c": 2.0})),
-        stats.Normal,
+        stats.Normal if HAS_RANDOM_VARIABLES else type(stats.norm),
         lambda model, site: {"a": 1}[site],
     ],
 )
