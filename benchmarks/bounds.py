@@ -1,6 +1,7 @@
 """The gap that `auto` reports, and the time that its bounds add, by family."""
 
 import argparse
+import time
 from pathlib import Path
 from unittest.mock import patch
 
@@ -29,7 +30,15 @@ def synthetic() -> list[instances.Instance]:
 
 def measured(instance: instances.Instance) -> tuple[str, float, float]:
     spent, run = [], Bounds.run
-    with patch.object(Bounds, "run", lambda *given: spent.append(timed(run, *given)[1])):
+
+    def clocked(*given) -> None:
+        started = time.perf_counter()
+        try:
+            run(*given)
+        finally:  # A move that has used up its work ends by an exception.
+            spent.append(time.perf_counter() - started)
+
+    with patch.object(Bounds, "run", clocked):
         found, seconds = timed(solve, instance.build())
     is_both = instance.family == "binary knapsack" and "multi" in instance.name
     return (
