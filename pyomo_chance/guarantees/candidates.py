@@ -12,7 +12,7 @@ from ..methods.auto.default import quick_search
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from ..search.band_rows import smooth_band_point
-from ..search.elastic import elastic
+from ..search.elastic import elastic, evenly_elastic
 from ..search.state import GaveUp, Point, Reason, Search, Stop
 from .mixing import groups_of, loading_columns
 
@@ -84,8 +84,11 @@ class Training:
             is_bold = level > _SAFE_ENOUGH or self.may_mislead
             if points[0] is None:
                 out_of_reach = part
-            elif best is None and out_of_reach and is_bold and not self.problem.stage:
-                points.insert(0, _safest(out_of_reach, self.is_smooth))
+            elif best is None and out_of_reach and not self.problem.stage:
+                if len(self.rates) > 1:
+                    points.insert(0, self._safest_for_all(max(level, _SAFE_ENOUGH)))
+                elif is_bold:
+                    points.insert(0, _safest(out_of_reach, self.is_smooth))
             for point in points:
                 if point is not None and search.is_better(point, best):
                     best = point
@@ -113,6 +116,17 @@ class Training:
             if (point := fixed._point_at(_SAFE_LEVEL)) is not None and point.objective <= most:
                 return fixed
         return self
+
+    def _safest_for_all(self, level: float) -> Point | None:
+        """If one of several constraints fails at the first candidate, none has an answer."""
+        reached = self._at(level, 0.0)
+        program, problem = reached.program, evenly_elastic(self._at(0.0, 0.0).problem)
+        eased = _solve(reached.on(problem), None, smooth=False, insist=True)
+        if eased is not None and not reached.fits(reached.violations(eased.x[: program.size])):
+            # To come close to an outlier, it has given up scenarios that can be kept.
+            problem = problem.with_chances([*problem.chances, *reached.chances])
+            eased = _solve(reached.on(problem), None, smooth=False, insist=True)
+        return eased and Point(x := eased.x[: program.size], program.objective(x))
 
     def _point_at(self, level: float) -> Point | None:
         try:

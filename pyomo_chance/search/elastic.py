@@ -8,14 +8,35 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..algebra.program import Rows
 from ..scenarios.problem import Problem
 from .state import Point
+
+# Small, so that the mean easing only decides among points whose largest easing is nearly the least.
+_WEIGHT_OF_THE_MEAN = 0.1
 
 
 def elastic(problem: Problem) -> Problem:
     t = problem.program.size
     program = problem.program.with_columns(1, 0.0, np.inf).with_cost(np.eye(1, t + 1, t)[0])
     chances = (replace(c, terms=c.terms.plus(t, -c.scale), normal=None) for c in problem.chances)
+    return problem.with_program(program).with_chances(chances)
+
+
+def evenly_elastic(problem: Problem) -> Problem:
+    """A t for each constraint: the largest counts most, and none is larger than it needs to be."""
+    count, largest = len(problem.chances), problem.program.size
+    own = largest + 1 + np.arange(count)
+    columns = np.column_stack([np.full(count, largest), own]).ravel()
+    rows = Rows.at_most(
+        np.arange(count).repeat(2), columns, np.tile([-1.0, 1.0], count), np.zeros(count)
+    )
+    cost = np.concatenate([np.zeros(largest), [1.0], np.full(count, _WEIGHT_OF_THE_MEAN / count)])
+    program = problem.program.with_columns(count + 1, 0.0, np.inf).with_rows(rows).with_cost(cost)
+    chances = (
+        replace(c, terms=c.terms.plus(int(t), -c.scale), normal=None)
+        for c, t in zip(problem.chances, own, strict=True)
+    )
     return problem.with_program(program).with_chances(chances)
 
 

@@ -68,6 +68,36 @@ def test_each_constraint_uses_its_risk_and_keeps_its_confidence(build):
     assert stats.binomtest(over, len(risks), 0.1, alternative="greater").pvalue > 0.01
 
 
+def scarce(seed):
+    """Five shifts at each site, and too few staff to cover every training scenario."""
+    m, shifts = pyo.ConcreteModel(), range(5)
+    m.x = pyo.Var(range(SIZE), shifts, bounds=(0, 100))
+    draws = np.random.default_rng(seed).normal(size=(1_000, SIZE, len(shifts)))
+    m.e = RandomParam(range(SIZE), shifts, samples=draws)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.staff = pyo.Constraint(expr=sum(m.x.values()) <= 2.65 * len(m.x))
+    rows = {j: [m.x[j, t] >= m.e[j, t] for t in shifts] for j in range(SIZE)}
+    m.each = ChanceConstraint(range(SIZE), expr=rows, **TARGET)
+    return m, lambda x: 1 - stats.norm.cdf(x).reshape(SIZE, -1).prod(axis=1)
+
+
+def beside_outliers(seed):
+    """No point covers the floods, so the point that comes closest eases all rows by much."""
+    m, risk = levels(seed)
+    floods = np.random.default_rng([seed, 1]).random(2_000) < 0.015
+    m.flood, m.wall = RandomParam(samples=1e3 * floods), pyo.Var(bounds=(0, 1))
+    m.dry = ChanceConstraint(expr=m.wall >= m.flood, **TARGET)
+    return m, risk
+
+
+@pytest.mark.parametrize("build", [scarce, beside_outliers])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_answer_where_the_safest_level_is_out_of_reach(build, seed):
+    m, risk = build(seed)
+    assert report(m, guarantee="holdout").objective is not None
+    assert 0.06 < risk(values(m.x)).mean() < 0.1
+
+
 @pytest.mark.filterwarnings("ignore:.*may be inverted")
 @given(st.integers(0, 10**9))
 def test_a_mixed_point_fails_only_where_an_anchor_does(seed):
