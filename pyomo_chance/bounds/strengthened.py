@@ -33,6 +33,8 @@ _SINGLE_DIRECTIONS = 3
 # The work of finding the peers or the tails, in passes.
 _PASSES = 3.0
 _INTEGER_SOLVES, _NODES = 4, 300
+# Solvers misjudge an integer program with a row whose terms are further apart than this.
+_WIDEST_RATIO = 1e6
 
 
 def can_strengthen(search: Search) -> bool:
@@ -42,6 +44,12 @@ def can_strengthen(search: Search) -> bool:
 
 def allowance_for_bounds(run: Run) -> float:
     return max(_LEAST_WORK, _SHARE_OF_WORK * run.work)
+
+
+def _without_specks(directions: Array, program: Program) -> Array:
+    """Any direction gives a valid cut, so leave out what a large penalty would dwarf."""
+    sizes = np.abs(directions) * np.where(program.integer, 1.0, program.typical)
+    return directions * (_WIDEST_RATIO * sizes >= sizes.max(axis=1, keepdims=True))
 
 
 class Strengthened:
@@ -138,7 +146,8 @@ class Strengthened:
             if is_thorough or len(chances) > 1 or not directions.any():
                 directions = np.vstack([directions, peers.directions(_SINGLE_DIRECTIONS)])
             directions = directions[np.isfinite(directions).all(axis=1) & directions.any(axis=1)]
-            self.spend(work * len(directions := directions[:count]))
+            directions = _without_specks(directions[:count], self.program)
+            self.spend(work * len(directions))
             limits = peers.quantiles(peers.values(directions, region))
             if (is_usable := np.abs(limits) < LARGEST_COEFFICIENT).any():
                 cuts = Rows.dense(directions[is_usable], limits[is_usable])

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pyomo_chance import ChanceError
@@ -84,6 +84,7 @@ def test_cvar_cuts_match_the_written_out_model(seed):
 
 @settings(max_examples=5 * settings.default.max_examples)
 @given(seeds)
+@example(940)  # A cut along an objective with a penalty of 1e9 and integers.
 def test_a_change_of_form_changes_no_claim(seed):
     disguised = Disguised(seed)
     status, is_best = disguised.check()
