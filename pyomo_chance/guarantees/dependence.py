@@ -1,4 +1,4 @@
-"""A check that scenarios look independent, and not like a time series."""
+"""This module checks whether scenarios look like a time series, and not like independent ones."""
 
 import math
 from statistics import NormalDist
@@ -6,53 +6,56 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..scenarios.features import Features
+from .drivers import Drivers
 
+# Independent scenarios are taken for a series at most this often.
 _FALSE_ALARMS = 1e-4
+# A weaker correlation between neighbours hardly changes a limit.
 _WEAKEST_THAT_COUNTS = 0.1
+# Averaging this many scenarios removes enough noise to show a faint but long memory.
+_BLOCK = 16
+# The correlation of fewer neighbours is far from normal.
+_FEWEST_NEIGHBOURS = 20
 
 
-def serial_correlation(features: Features) -> float | None:
-    """The strongest correlation between neighbouring scenarios, if it is no accident.
+def looks_dependent(drivers: Drivers) -> bool:
+    """Whether neighbouring scenarios, or blocks of them, are correlated in any one driver.
 
-    It looks at each feature's ranks, and at their distance from the median, which shows clusters
-    of volatility. Ranks keep heavy tails from faking a correlation.
+    It looks at the ranks, and at their distance from the median, which shows clusters of
+    volatility. Ranks keep heavy tails from faking a correlation.
     """
-    block = _first_lines(features)
-    count = len(block)
-    if count < 20 or not features.width:
-        return None
-    ordered = np.sort(block, axis=0)
-    ranks = (
-        np.column_stack(
-            [
-                np.searchsorted(line, values, "left") + np.searchsorted(line, values, "right")
-                for line, values in zip(ordered.T, block.T, strict=True)
-            ]
-        )
-        / count
-        - 1.0
-    )
-    series = np.hstack([ranks, np.abs(ranks)])
-    series -= series.mean(axis=0)
-    # A feature that is rarely anything but one value has no normal test statistic.
-    fourth, second = (series**4).mean(axis=0), (series**2).mean(axis=0)
-    usable = (second > 1e-12) & (fourth < 0.1 * math.sqrt(count) * second**2 + 2 * second**2)
+    ranks = _first_lines(drivers)
+    for values, ordered in zip(ranks.T, np.sort(ranks.T), strict=True):
+        places = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+        values[:] = places / len(values) - 1
+    signals = np.hstack([ranks, np.abs(ranks)])
+    count = len(signals) // _BLOCK
+    blocks = signals[: count * _BLOCK].reshape(count, _BLOCK, signals.shape[1]).mean(axis=1)
+    return _are_neighbours_correlated(signals) or _are_neighbours_correlated(blocks)
+
+
+def _are_neighbours_correlated(signals: Array) -> bool:
+    count = len(signals)
+    if count < _FEWEST_NEIGHBOURS:
+        return False
+    signals = signals - signals.mean(axis=0)
+    # A signal that is rarely anything but one value has no normal test statistic.
+    fourth, second = (signals**4).mean(axis=0), (signals**2).mean(axis=0)
+    usable = (second > 1e-12) & (fourth < (0.1 * math.sqrt(count) + 2) * second**2)
     if not usable.any():
-        return None
-    series = series[:, usable]
-    correlations = (series[1:] * series[:-1]).mean(axis=0) / second[usable]
-    strongest = float(correlations[np.abs(correlations).argmax()])
-    chance_level = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / series.shape[1]) / math.sqrt(count)
-    return strongest if abs(strongest) > max(chance_level, _WEAKEST_THAT_COUNTS) else None
+        return False
+    correlations = (signals[1:] * signals[:-1]).mean(axis=0)[usable] / second[usable]
+    # The false alarms are shared by both signs, by scenarios and blocks, and by the signals.
+    by_accident = -NormalDist().inv_cdf(_FALSE_ALARMS / 4 / usable.sum()) / math.sqrt(count)
+    return bool(np.abs(correlations).max() > max(by_accident, _WEAKEST_THAT_COUNTS))
 
 
-def is_sorted(features: Features) -> bool:
-    """Whether some feature only rises or only falls. No stationary series does."""
-    steps = np.diff(_first_lines(features), axis=0)
+def is_sorted(drivers: Drivers) -> bool:
+    """Whether some driver only rises or only falls. No stationary series does."""
+    steps = np.diff(_first_lines(drivers), axis=0)
     return bool(((steps > 0).any(axis=0) != (steps < 0).any(axis=0)).any())
 
 
-def _first_lines(features: Features) -> Array:
-    count = min(features.count, 5_000, max(500_000 // max(features.width, 1), 500))
-    return features.take(np.arange(count))
+def _first_lines(drivers: Drivers) -> Array:
+    count = min(drivers.features.count, 5_000, max(500_000 // max(drivers.width, 1), 500))
+    return drivers.in_scenarios(drivers.features.take(np.arange(count)))

@@ -5,7 +5,8 @@ length divided by its *memory*, the factor by which dependence inflates the vari
 binomial limit is taken on that effective number.
 
 The memory is the larger of two estimates. Batch means of the failures see the constraint itself,
-but look too good just when a calm stretch hides the risk. The features' own tails are always there.
+but look too good just when a calm stretch hides the risk. The tails of the constraint's drivers
+are always there. The slowest driver counts, so that independent ones cannot dilute its memory.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..scenarios.features import Features
+from .drivers import Drivers
 
 # Fewer batches leave the variance too uncertain, and more are too short for the memory.
 _BATCHES = 10
@@ -24,7 +25,7 @@ _BATCHES = 10
 _LENGTH_IN_MEMORIES = 25
 # The gap before the held-out part, in memories of the level, and at most this share of the series.
 _GAP_IN_MEMORIES, _LARGEST_GAP = 2.0, 0.05
-# The series is summed in bins: at most so many, and so many numbers for all features.
+# The series is summed in bins: at most so many, and so many numbers for all drivers.
 _MOST_BINS, _FEWEST_BINS, _MOST_NUMBERS = 8_000, 400, 500_000
 # Levels count up to this many deviations, so that no outlier decides.
 _CLIPPED_AT = 2.5
@@ -37,7 +38,7 @@ _HIGHEST_CORRELATION = 0.6
 
 @dataclass(frozen=True)
 class Series:
-    """What the features of a constraint show of their dependence."""
+    """What the drivers of a constraint show of their dependence."""
 
     count: int
     tail_memory: float
@@ -61,25 +62,26 @@ class Series:
         return math.ceil(max(tested / tested_share, _LENGTH_IN_MEMORIES * self.level_memory))
 
 
-def examine(features: Features, columns: list[int], risk: float) -> Series:
-    """One pass over these columns. Their tails are the outer `risk` share on each side."""
-    pilot = features.pilot(None).features[:, columns]
+def examine(drivers: Drivers, risk: float) -> Series:
+    """One pass over the drivers. Their tails are the outer `risk` share on each side."""
+    features = drivers.features
+    pilot = drivers.in_scenarios(features.pilot(None).features)
     share = min(max(risk, 5 / len(pilot)), 0.5)
     low, high = np.quantile(pilot, [share, 1 - share], axis=0)
     centre, spread = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1e-300)
-    bins = min(max(_MOST_NUMBERS // max(len(columns), 1), _FEWEST_BINS), _MOST_BINS)
+    bins = min(max(_MOST_NUMBERS // max(drivers.width, 1), _FEWEST_BINS), _MOST_BINS)
     length = -(-features.count // bins)
 
     def binned(chunk: Array, start: int) -> tuple[int, Array, Array]:
-        chunk = chunk[:, columns]
+        chunk = drivers.in_scenarios(chunk)
         level = np.clip(chunk - centre, -_CLIPPED_AT * spread, _CLIPPED_AT * spread) / spread
         signals = np.stack([chunk < low, chunk > high, level, np.abs(level)], axis=1)
         firsts = np.unique(np.append(0, np.arange(-start % length, len(chunk), length)))
         return start // length, np.add.reduceat(signals, firsts), (signals**2).sum(axis=0)
 
-    sums = np.zeros((-(-features.count // length), 4, len(columns)))
+    sums = np.zeros((-(-features.count // length), 4, drivers.width))
     squares = np.zeros(sums.shape[1:])
-    for first, own, own_squares in features.map(binned, 4 * len(columns)):
+    for first, own, own_squares in features.map(binned, 4 * drivers.width):
         sums[first : first + len(own)] += own
         squares += own_squares
     variances = np.maximum((squares - sums.sum(axis=0) ** 2 / features.count) / features.count, 0)
@@ -93,15 +95,19 @@ def examine(features: Features, columns: list[int], risk: float) -> Series:
 
 
 def _memory(means: Array, variances: Array, length: int) -> float:
-    """Pooled over signals, from the means of bins: Geyer's initial positive sequence."""
-    count = len(means)
-    if variances.sum() < 1e-12 or count < 2:
+    """The slowest driver's memory, by Geyer's initial positive sequence.
+
+    The axes of `means` are the bin, the signal and the driver. A driver's signals are pooled.
+    """
+    count, variance = len(means), variances.sum(axis=0)
+    varies = variance > 1e-12
+    if not varies.any() or count < 2:
         return 1.0
-    spectra = np.fft.rfft((means - means.mean(axis=0)).reshape(count, -1), 2 * count, axis=0)
-    covariances = np.fft.irfft((np.abs(spectra) ** 2).sum(axis=1))[:count] / count
-    pairs = covariances[: count // 2 * 2].reshape(-1, 2).sum(axis=1)
-    long_run = 2 * pairs[np.minimum.accumulate(pairs) > 0].sum() - covariances[0]
-    return max(float(long_run * length / variances.sum()), 1.0)
+    spectra = np.fft.rfft(means - means.mean(axis=0), 2 * count, axis=0)
+    covariances = np.fft.irfft((np.abs(spectra) ** 2).sum(axis=1), axis=0)[:count] / count
+    pairs = covariances[: count - 1 : 2] + covariances[1::2]
+    long_run = 2 * pairs.sum(axis=0, where=np.minimum.accumulate(pairs) > 0) - covariances[0]
+    return max(float((long_run[varies] * length / variance[varies]).max()), 1.0)
 
 
 def _memory_of_failures(failing: Array, count: int) -> float:

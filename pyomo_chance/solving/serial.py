@@ -5,30 +5,30 @@ from __future__ import annotations
 from typing import Any
 
 from ..compiler.model import Compiled
-from ..compiler.stochastic import Declared
 from ..data.sample import Sample
 from ..errors import DataError, ModelError, warn
-from ..guarantees.dependence import is_sorted, serial_correlation
+from ..guarantees.dependence import is_sorted, looks_dependent
+from ..guarantees.drivers import Drivers
 from ..guarantees.held_out import length_needed
 from ..guarantees.series import Series, examine
 
 
 def series_of(compiled: Compiled, c: int, risk: float) -> Series | None:
     """None if the constraint's scenarios are independent, look it, or are merely sorted."""
-    item = compiled.declared[c]
-    if any(param.serial for param in _may_depend(compiled, item)):
-        return _examined(item, risk)
-    is_series = _looks_dependent(compiled, item) and not is_sorted(item.table.features)
-    return _examined(item, risk) if is_series else None
+    if _with_serial(compiled, c, True):
+        return examine(_drivers(compiled, c), risk)
+    if not _with_serial(compiled, c, None):
+        return None
+    drivers = _drivers(compiled, c)
+    return examine(drivers, risk) if looks_dependent(drivers) and not is_sorted(drivers) else None
 
 
-def _looks_dependent(compiled: Compiled, item: Declared) -> bool:
-    is_open = any(param.serial is None for param in _may_depend(compiled, item))
-    return is_open and serial_correlation(item.table.features) is not None
-
-
-def _examined(item: Declared, risk: float) -> Series:
-    return examine(item.table.features, sorted(item.table.column.values()), risk)
+def _drivers(compiled: Compiled, c: int) -> Drivers:
+    item, stage = compiled.declared[c], compiled.problem.stage
+    has_recourse = stage is not None and c in stage.chances
+    if item.terms.has_fixed_coefficients.all() and not has_recourse:
+        return Drivers.of_known_rows(item.table.features, item.terms)
+    return Drivers.of_any_rows(item.table.features, sorted(item.table.column.values()))
 
 
 def series_to_certify(
@@ -43,7 +43,7 @@ def series_to_certify(
     notes: dict[str, list[int]] = {}
     for c, confidence in confidences.items():
         item, risk = compiled.declared[c], compiled.problem.chances[c].risk
-        declared = [param for param in _may_depend(compiled, item) if param.serial]
+        declared = _with_serial(compiled, c, True)
         if declared and guarantee == "scenario":
             raise ModelError(
                 f'guarantee="scenario" cannot cover {item.subject}: it needs independent '
@@ -51,7 +51,8 @@ def series_to_certify(
                 'guarantee="holdout", which takes a series.'
             )
         if risk <= 0 or (series := series_of(compiled, c, risk)) is None:
-            if is_sorted(item.table.features) and _looks_dependent(compiled, item):
+            drivers = _drivers(compiled, c)
+            if _with_serial(compiled, c, None) and is_sorted(drivers) and looks_dependent(drivers):
                 notes.setdefault(_SORTED, []).append(c)
             continue
         obstacle = _too_short(series, min(risk, 0.5), confidence)
@@ -72,9 +73,9 @@ def series_to_certify(
     # A table of a series' length is split with it, in order, which a sorted one does not bear.
     lengths = {series.count for series in found.values()}
     for c in confidences.keys() - found.keys() - void.keys():
-        item, risk = compiled.declared[c], compiled.problem.chances[c].risk
-        if item.table.features.count in lengths and serial_correlation(item.table.features):
-            found[c] = _examined(item, risk)
+        chance = compiled.problem.chances[c]
+        if chance.count in lengths and looks_dependent(drivers := _drivers(compiled, c)):
+            found[c] = examine(drivers, chance.risk)
     for note, (c, *others) in notes.items():
         more = f", and of {len(others):,} more," if others else ""
         warn(f"The scenarios of {compiled.declared[c].subject}{more} {note}")
@@ -118,8 +119,10 @@ def _too_short(series: Series, risk: float, confidence: float) -> str | None:
     )
 
 
-def _may_depend(compiled: Compiled, item: Declared) -> list[Any]:
-    sources = [(param, compiled.sources.source(param)) for param in item.params]
+def _with_serial(compiled: Compiled, c: int, serial: bool | None) -> list[Any]:
+    """The constraint's parameters that have this setting, and whose scenarios have an order."""
+    params = [param for param in compiled.declared[c].params if param.serial is serial]
+    sources = [(param, compiled.sources.source(param)) for param in params]
     return [p for p, source in sources if isinstance(source, Sample) or source.is_simulator]
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 from benchmarks import coverage
 from benchmarks.series import autoregressive
 from pyomo_chance import ChanceError, ChanceWarning, RandomParam, frontier, validate
+from pyomo_chance.guarantees.drivers import Drivers
 from pyomo_chance.guarantees.series import examine
 from pyomo_chance.scenarios.features import Features
 
@@ -29,7 +30,7 @@ def reserve(series, serial=True):
 @pytest.mark.parametrize("coefficient", [0.0, 0.5, 0.9])
 def test_memory_matches_the_closed_form(coefficient):
     table = autoregressive(np.random.default_rng(0), coefficient, 150_000, 3)
-    found = examine(Features.of(table), [0, 1, 2], 0.05)
+    found = examine(Drivers.of_any_rows(Features.of(table), [0, 1, 2]), 0.05)
     assert found.level_memory == pytest.approx((1 + coefficient) / (1 - coefficient), rel=0.12)
     assert not found.drifts
 
@@ -54,6 +55,67 @@ def test_coverage_on_a_series_and_its_loss_without_the_remedy():
         return sum(level is not None and stats.norm.sf(level) > 0.05 for level in levels)
 
     assert runs_over(True) <= 6 < runs_over(False)
+
+
+def spread_over_columns(form, slow, rng):
+    """A table and factors whose weighted sum has the memory of `slow`, or nearly."""
+    noise = rng.normal(size=(len(slow), 30))
+    if form == "beside small terms":
+        return np.column_stack([slow, 1e-3 * noise]), np.ones(31)
+    if form == "beside small factors":
+        return np.column_stack([slow, 1e3 * noise]), np.append(1, np.full(30, 1e-6))
+    if form == "faint in each column":
+        return slow[:, None] + 2 * noise, np.full(30, 1 / 30)
+    return np.column_stack([slow + 30 * noise[:, 0], 30 * noise[:, 0]]), np.array([1.0, -1.0])
+
+
+def weighted_reserve(table, factors, serial, are_variables=False):
+    m = reserve([0.0], False)
+    m.term = RandomParam(range(len(factors)), samples=table, serial=serial)
+    if are_variables:
+        m.factor = pyo.Var(range(len(factors)), initialize=dict(enumerate(factors)))
+        m.held = pyo.Constraint(m.factor.index_set(), rule=lambda m, i: m.factor[i] == factors[i])
+        factors = m.factor
+    m.cover.set_value(m.level >= sum(factors[i] * m.term[i] for i in m.term))
+    return m
+
+
+@pytest.mark.parametrize("are_variables", [False, True])
+@pytest.mark.parametrize(
+    "form", ["beside small terms", "beside small factors", "faint in each column", "a difference"]
+)
+def test_other_columns_do_not_hide_a_memory(form, are_variables):
+    table, factors = spread_over_columns(form, history(0.995, 2_000), np.random.default_rng(1))
+    with pytest.raises(ChanceError, match="too short for its memory"):
+        report(weighted_reserve(table, factors, True, are_variables))
+    with pytest.warns(ChanceWarning) as caught:
+        assert report(weighted_reserve(table, factors, None, are_variables)).confidence is None
+    assert "serially dependent" in str(caught[0].message)
+
+
+def test_small_terms_change_no_certificate():
+    fast, slow = history(0.5), history(0.999, seed=1)
+    noise = np.random.default_rng(2).normal(size=(len(fast), 30))
+    alone = report(reserve(fast))
+    for others in (noise, slow[:, None], np.linspace(0, 1, len(fast))[:, None]):
+        table = np.column_stack([fast, 1e-7 * others])
+        with pytest.warns(ChanceWarning, match="treated as a time series"):
+            found = report(weighted_reserve(table, np.ones(table.shape[1]), None))
+        assert (found.objective, found.confidence) == pytest.approx((alone.objective, 0.95), 1e-3)
+
+
+def test_a_faint_but_long_memory_is_recognised():
+    mixed = 0.25 * history(0.99) + np.random.default_rng(1).normal(size=6_000)
+    assert np.corrcoef(mixed[1:], mixed[:-1])[0, 1] < 0.1
+    with pytest.warns(ChanceWarning, match="serially dependent"):
+        report(reserve(mixed, None))
+
+
+@pytest.mark.parametrize("are_variables", [False, True])
+def test_many_independent_columns_are_no_series(are_variables):
+    table = np.random.default_rng(0).standard_t(3, (2_000, 60))
+    open_, said = (weighted_reserve(table, np.ones(60), s, are_variables) for s in (None, False))
+    assert report(open_).objective == report(said).objective
 
 
 def test_the_statement_and_its_pickle():
