@@ -173,8 +173,7 @@ def on_fresh_scenarios(
         param = survey.model.find_component(key) if isinstance(key, str) else key
         if not isinstance(param, RandomParam) or param.model() is not survey.model.model():
             raise OptionError(f"samples: '{key}' is not a RandomParam of this model.")
-        is_law = hasattr(data, "rvs") or callable(data)
-        replacements[id(param)] = param._law(data) if is_law else param._read(data)
+        replacements[id(param)] = param._read(data)
     for params in survey.together:
         for param in params:
             if id(param) not in replacements and not isinstance(param._source, Distribution):

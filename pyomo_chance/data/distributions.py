@@ -1,18 +1,23 @@
-"""Drawing scenarios from SciPy distributions and from callables."""
+"""This module draws scenarios from SciPy distributions and simulators, and reads their moments."""
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array
 from ..errors import ChanceError, DataError
+from . import univariate
+from .labels import is_pandas
 from .sample import Sample
-from .tables import is_default_index, read_sample
+from .storing import storable
+from .tables import read_sample
+from .univariate import is_frozen, is_newer
 
 _NEWER_NORMALS = ("Normal", "StandardNormal")
 
@@ -21,9 +26,16 @@ def name_code(name: str) -> int:
     return zlib.crc32(name.encode())
 
 
+def is_distribution(given: Any) -> bool:
+    """Whether it is meant as a distribution or a simulator, and not as samples."""
+    if isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1):
+        return any(is_distribution(own) for _, own in islice(given.items(), 1))
+    return not is_pandas(given) and (callable(given) or hasattr(given, "rvs") or is_newer(given))
+
+
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """The law of one random parameter, whose index has these keys and set sizes."""
+    """The distribution of one random parameter, whose index has these keys and set sizes."""
 
     subject: str
     keys: Sequence[Hashable]
@@ -31,46 +43,42 @@ class Distribution:
     law: Any
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "law", self._usable(self.law))
-        if self._is_univariate:
-            try:
-                lowest = self._for_each_key(self.law.support()[0])
-            except ChanceError:
-                raise
-            except (TypeError, ValueError) as error:
-                raise DataError(
-                    f"{self.subject}: the distribution's parameters do not fit together ({error}). "
-                    "Give each as one number, or as one for each member of the index."
-                ) from error
-            if np.isnan(lowest).any():
-                raise DataError(
-                    f"{self.subject}: a parameter of the distribution is missing or out of range, "
-                    "such as a spread that is not positive. Correct it."
-                )
+        try:
+            object.__setattr__(self, "law", self._usable(self.law))
+            lowest = self._for_each_key(self.law.support()[0]) if self._is_univariate else 0.0
+        except ChanceError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"{self.subject}: the distribution's parameters do not fit together ({error}). "
+                "Give each as one number, or as one for each member of the index."
+            ) from error
+        if np.isnan(lowest).any():
+            raise DataError(
+                f"{self.subject}: a parameter of the distribution is missing or out of range, "
+                "such as a spread that is not positive. Correct it."
+            )
 
     def _usable(self, law: Any) -> Any:
-        if isinstance(law, Mapping) or hasattr(law, "iloc"):
+        if isinstance(law, Mapping) or is_pandas(law):
             return self._by_key(law)
-        if hasattr(law, "xk"):
+        if hasattr(law, "xk") or type(law).__name__ == "rv_histogram":
             # A table of values has no parameters left to give.
             return law()
-        if not (callable(law) or hasattr(law, "rvs") or hasattr(law, "icdf")):
+        if not is_distribution(law):
             raise DataError(
                 f"{self.subject}: distribution= takes a frozen scipy.stats distribution, a mapping "
                 f"of them or a callable (rng, count), not {type(law).__name__}. "
                 "Pass data as samples=."
             )
-        if callable(law) and (hasattr(law, "rvs") or hasattr(law, "icdf")):
+        if callable(law) and (hasattr(law, "rvs") or is_newer(law)):
             raise DataError(
                 f"{self.subject}: the distribution is not frozen. "
                 "Call it with its parameters, as in scipy.stats.norm(0, 1)."
             )
-        if type(law).__name__ == "Normal" and type(law).__module__.startswith("scipy."):
-            from scipy import stats
-
-            # SciPy's own comes back from a pickle as the standard normal.
-            return stats.norm(law.mean(), law.standard_deviation())
-        return _with_parameters(law, self._by_label) if hasattr(law, "dist") else law
+        if is_frozen(law):
+            return univariate.frozen_in_key_order(self.subject, law, self.keys)
+        return univariate.newer_in_key_order(self.subject, law, self.keys) if is_newer(law) else law
 
     def _by_key(self, laws: Any) -> dict[Hashable, Distribution]:
         found = {}
@@ -85,22 +93,15 @@ class Distribution:
                 )
         return found
 
-    def _by_label(self, parameter: Any) -> Any:
-        """A pandas parameter in the order of the index, unless it has only pandas' row numbers."""
-        if not hasattr(parameter, "iloc"):
-            return parameter
-        if is_default_index(parameter.index) and set(self.keys) != set(parameter.index):
-            return parameter.to_numpy()
-        labelled = parameter.stack() if parameter.ndim == 2 else parameter
-        line = labelled.to_frame(0).T
-        return read_sample(self.subject, line, self.keys, self.shape).values[0]
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "law": storable(self.subject, self.law)}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Distribution:
         return self
 
     @property
     def _is_univariate(self) -> bool:
-        return hasattr(self.law, "ppf") or hasattr(self.law, "icdf")
+        return hasattr(self.law, "ppf") or is_newer(self.law)
 
     @property
     def is_simulator(self) -> bool:
@@ -130,13 +131,10 @@ class Distribution:
         if isinstance(self.law, dict):
             return np.column_stack([own._draw(rng, count) for own in self.law.values()])
         if self._is_univariate:
-            given = np.shape(self.law.support()[0])
-            if hasattr(self.law, "icdf"):
-                return self.law.sample((count,) if given else (count, len(self.keys)), rng=rng)
-            per_scenario = (len(self.keys),) if given == (len(self.keys),) else self.shape
-            return self.law.rvs(size=(count, *per_scenario), random_state=rng)
+            return univariate.draw(self.subject, self.law, self.shape, count, rng)
         if hasattr(self.law, "rvs"):
-            drawn = np.asarray(self.law.rvs(size=count, random_state=rng))
+            drawn = self.law.rvs(size=count, random_state=rng)
+            drawn = np.column_stack(drawn) if isinstance(drawn, tuple) else np.asarray(drawn)
             return drawn.reshape(1, -1) if count == 1 else drawn
         return self.law(rng, count)
 
@@ -172,40 +170,25 @@ class Distribution:
         return None if stated is None else np.atleast_2d(stated() if callable(stated) else stated)
 
     def marginal(self, position: int) -> Any:
-        """The univariate law of one member, if it is stated and independent of the others."""
+        """The distribution of one member, if it is stated and independent of the others."""
         if isinstance(self.law, dict):
             return self.law[self.keys[position]].marginal(0)
         if not self._is_univariate:
             return None
-        if hasattr(self.law, "dist"):
-            return _with_parameters(
-                self.law,
-                lambda given: self._for_each_key(given)[position] if np.ndim(given) else given,
-            )
-        return None if np.shape(self.law.support()[0]) else self.law
+        return univariate.marginal(self.subject, self.law, self.shape, position)
 
     def _for_each_key(self, values: Any) -> Array:
         values = np.asarray(values, dtype=float)
-        if values.size == len(self.keys):
-            return values.ravel()
-        try:
-            if self._is_univariate:
-                return np.broadcast_to(values, self.shape).ravel()
-        except ValueError:
-            pass
-        raise DataError(
-            f"{self.subject}: the distribution has shape {values.shape}, but the index has "
-            f"{len(self.keys)} members. Give it one dimension a member."
-        )
+        if self._is_univariate:
+            return univariate.for_each_key(self.subject, values, self.shape)
+        if values.size != len(self.keys):
+            raise DataError(
+                f"{self.subject}: the distribution has shape {values.shape}, but the index has "
+                f"{len(self.keys)} members. Give it one dimension a member."
+            )
+        return values.ravel()
 
 
 def _stacked(parts: list[Array | None]) -> Array | None:
     known = [part for part in parts if part is not None]
     return np.concatenate(known) if len(known) == len(parts) else None
-
-
-def _with_parameters(frozen: Any, change: Callable[[Any], Any]) -> Any:
-    """A frozen SciPy distribution with each parameter changed; itself if all are single numbers."""
-    if not any(map(np.ndim, (*frozen.args, *frozen.kwds.values()))):
-        return frozen
-    return frozen.dist(*map(change, frozen.args), **{k: change(v) for k, v in frozen.kwds.items()})

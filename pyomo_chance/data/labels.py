@@ -1,10 +1,14 @@
-"""Matching a table's column labels to a parameter's index."""
+"""This module matches the labels of a table to the index of a parameter."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import numpy as np
+
+from ..algebra.arrays import Array
 from ..errors import DataError
 
 
@@ -49,6 +53,52 @@ def match_columns(
             f"{listed(columns)}. {_remedy(keys, columns, rows)}"
         )
     return list(owners)
+
+
+def in_key_order(subject: str, table: Any, keys: Sequence[Hashable]) -> Array:
+    """The entry of a Series or DataFrame for each key.
+
+    As in broadcasting, the table's axes stand for the last sets of the index.
+    """
+    parts = [key if isinstance(key, tuple) else (key,) for key in keys]
+    end = min(map(len, parts), default=0)
+    if table.ndim == 2 and table.index.nlevels + table.columns.nlevels > end:
+        table = table.squeeze(axis=1) if table.shape[1] == 1 else table.squeeze(axis=0)
+    values = table.to_numpy()
+    if values.dtype.kind not in "fiu":
+        values = table.astype(float).to_numpy()
+    is_flat = end > 1 and values.shape == (len(keys),) and is_default_index(table.index)
+    if is_flat or list(keys) == [None]:
+        return values
+    places: list[list[int]] = []
+    for axis in reversed(table.axes):
+        own = [part[max(end - axis.nlevels, 0) : end] for part in parts]
+        places.insert(0, _places(subject, [p[0] if len(p) == 1 else p for p in own], axis))
+        end = max(end - axis.nlevels, 0)
+    return np.asarray(values[tuple(places)])
+
+
+def _places(subject: str, wanted: list[Hashable], axis: Any) -> list[int]:
+    """Where each label is on an axis. Pandas' own numbers count as labels only if they fit."""
+    distinct = list(dict.fromkeys(wanted))
+    is_unlabelled = is_default_index(axis) and set(map(_plain, distinct)) != set(map(_plain, axis))
+    if is_unlabelled and len(axis) == 1:
+        return [0] * len(wanted)
+    if is_unlabelled and len(axis) == len(distinct):
+        found = list(range(len(axis)))
+    else:
+        found = match_columns(subject, distinct, list(axis))
+    place = dict(zip(distinct, found, strict=True))
+    return [place[label] for label in wanted]
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def is_default_index(labels: Any) -> bool:
+    return type(labels).__name__ == "RangeIndex" and labels.start == 0 and labels.step == 1
 
 
 def listed(labels: Sequence[Any], most: int = 6) -> str:

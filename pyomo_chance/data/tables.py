@@ -1,7 +1,6 @@
 """Reading samples as users bring them: arrays, pandas tables, mappings and nested lists."""
 
 import math
-import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,10 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..errors import DataError, warn
-from .labels import listed, match_columns, python_value
+from .labels import is_default_index, is_pandas, listed, match_columns, python_value
 from .sample import Sample, is_dask
+
+__all__ = ["is_default_index", "read_array", "read_sample", "row_order"]
 
 _CHECKED_AT_ONCE = 1 << 20
 
@@ -24,7 +25,7 @@ def read_sample(
     weights: Any = None,
 ) -> Sample:
     """Check `samples` against an index with these keys, whose sets have the sizes `shape`."""
-    if _is_pandas(samples):
+    if is_pandas(samples):
         values, labels = _read_frame(subject, samples, keys), samples.index
     elif isinstance(samples, Mapping):
         values, labels = _read_mapping(subject, samples, keys)
@@ -78,11 +79,6 @@ def read_array(subject: str, samples: Any, keys: Sequence[Hashable], shape: tupl
     return np.column_stack([_numbers(shell, i, values[:, i]) for i in range(len(keys))])
 
 
-def _is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
 def _read_frame(subject: str, table: Any, keys: Sequence[Hashable]) -> Array:
     if table.ndim == 1:
         if len(keys) != 1:
@@ -113,7 +109,7 @@ def _read_mapping(
     given = list(samples)
     scalar = list(keys) == [None] and len(given) == 1
     columns = [samples[given[i]] for i in ([0] if scalar else match_columns(subject, keys, given))]
-    labels = next((column.index for column in columns if _is_pandas(column)), None)
+    labels = next((column.index for column in columns if is_pandas(column)), None)
     arrays: list[Array] = []
     for place, (key, column) in enumerate(zip(keys, columns, strict=True)):
         if np.ndim(column) != 1:
@@ -123,7 +119,7 @@ def _read_mapping(
                 f"{subject}: {key!r} has {len(column):,} scenarios but {keys[0]!r} has "
                 f"{len(columns[0]):,}. Give every index the same number."
             )
-        if _is_pandas(column):
+        if is_pandas(column):
             order = row_order(f"{subject}: column {key!r}", column.index, "the first one", labels)
             column = column if order is None else column.iloc[order]
         arrays.append(_numbers(Sample(subject, keys, column, labels), place, column))
@@ -132,10 +128,10 @@ def _read_mapping(
 
 def _numbers(shell: Sample, place: int, column: Any) -> Array:
     """One column as floats, with NaN for holes. Text counts only if it is plainly a number."""
-    if not _is_pandas(column):
+    if not is_pandas(column):
         column = np.asarray(column)
     if column.dtype.kind in "fiub":
-        if _is_pandas(column):
+        if is_pandas(column):
             return column.to_numpy(dtype=float, na_value=np.nan)
         return column.astype(float)
     import pandas as pd
@@ -219,7 +215,7 @@ def _read_weights(sample: Sample, weights: Any) -> Array:
             f"{subject}: the weights have shape {np.shape(weights)}, but there are "
             f"{len(sample):,} scenarios. Give one weight a scenario."
         )
-    if _is_pandas(weights) and sample.labels is not None:
+    if is_pandas(weights) and sample.labels is not None:
         order = row_order(f"{subject}: the weights", weights.index, "the samples", sample.labels)
         weights = weights if order is None else weights.iloc[order]
     values = _numbers(Sample(f"{subject}, weights", [None], weights, sample.labels), 0, weights)
@@ -260,7 +256,3 @@ def row_order(subject: str, labels: Any, other: str, wanted: Any) -> Array | Non
             f"{listed(unmatched)}. {remedy}"
         )
     return order
-
-
-def is_default_index(labels: Any) -> bool:
-    return type(labels).__name__ == "RangeIndex" and labels.start == 0 and labels.step == 1

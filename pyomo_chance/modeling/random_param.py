@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,20 +12,26 @@ from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.set import Reals
 
 from .. import pyomo_private as private
-from ..data.distributions import Distribution
+from ..data.distributions import Distribution, is_distribution
 from ..data.sample import Sample
+from ..data.storing import storable
 from ..data.tables import read_sample
 from ..errors import DataError, needs_chance_solver
+from .given import Reading, replaced
 
 
 class _Shared:
-    """The user's data before construction, which `create_instance` must not copy."""
+    """What the user gave. A clone shares its data, but refers to its own Params."""
 
     def __init__(self, *values: Any) -> None:
         self.values = values
 
     def __deepcopy__(self, memo: dict[int, Any]) -> _Shared:
-        return self
+        return _Shared(*replaced(self.values, lambda part: copy.deepcopy(part, memo)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        samples, distribution, weights = self.values
+        return {"values": (samples, storable("A RandomParam", distribution), weights)}
 
 
 class RandomParamData(ParamData):
@@ -50,11 +57,11 @@ class RandomParam(Param):
 
     Args:
         *index_sets: As for any Pyomo component.
-        samples: One scenario a row: an array, a Series, a DataFrame (matched by column label), or
-            a mapping from index to values. Numeric arrays, memory maps and Dask arrays are not
-            copied.
+        samples: One scenario a row: an array, a Series, a DataFrame (matched by column label), a
+            mapping from index to values, or a Param over the scenarios and the index. Numeric
+            arrays, memory maps and Dask arrays are not copied.
         distribution: A ``scipy.stats`` distribution, a mapping from index to univariate ones, or
-            a callable ``(rng, count)``.
+            a callable ``(rng, count)``. A frozen distribution may have Params as parameters.
         weights: The scenarios' probabilities, scaled to sum to 1.
         serial: True if the rows are a time series, in order, and False if they are independent.
             With None they are treated as a series if they look like one. It decides the limits
@@ -63,8 +70,10 @@ class RandomParam(Param):
     """
 
     _ComponentDataClass = RandomParamData
-    # Models of format version 1 lack it, and find this default.
+    # Models of format version 1 lack these, and find the defaults.
     _serial: bool | None = None
+    # The mutable Params in the data, if it has any. Then `_given` is kept, to be read again.
+    _reading: Reading | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not RandomParam:
@@ -86,7 +95,6 @@ class RandomParam(Param):
         named = {} if name is None else {"name": name}
         Param.__init__(self, *index_sets, mutable=True, within=Reals, units=units, doc=doc, **named)
         self._given: _Shared | None = _Shared(samples, distribution, weights)
-        self._source: Sample | Distribution | None = None
         # How many scenarios the last solve drew, with which seed, and whether the distribution
         # itself was the problem. Format version 1 lacks the last.
         self._last_draw: tuple[Any, ...] | None = None
@@ -121,29 +129,29 @@ class RandomParam(Param):
         if self.is_constructed():
             return
         if data:
-            raise DataError(f"{self._subject} takes no values from a data file. Use set_samples().")
+            raise DataError(
+                f"{self._subject} takes no values from a data file. "
+                "Read them into a Param, and give that as samples=."
+            )
         super().construct()
         assert self._given is not None
         samples, distribution, weights = self._given.values
         if (samples is None) == (distribution is None):
             raise DataError(f"{self._subject} needs either samples= or distribution=, not both.")
-        if samples is not None:
-            self.set_samples(samples, weights)
-        elif weights is not None:
+        if samples is None and weights is not None:
             raise DataError(
                 f"{self._subject}: draws from a distribution are equally likely. "
                 "Drop weights=, or give samples=."
             )
-        else:
-            self._source = self._law(distribution)
-        self.serial, self._given = self._serial, None
+        self._load(self._given)
+        self.serial = self._serial
         for key in self.index_set():
             self._getitem_when_not_present(key)
 
     def set_samples(self, samples: Any, weights: Any = None) -> None:
         """Replace the scenarios, or the distribution, and the weights."""
         if self.is_constructed():
-            self._source = self._read(samples, weights)
+            self._load(_Shared(samples, None, weights))
         else:
             self._given = _Shared(samples, None, weights)
 
@@ -151,11 +159,36 @@ class RandomParam(Param):
     def _subject(self) -> str:
         return f"RandomParam '{self.name}'"
 
-    def _read(self, samples: Any, weights: Any = None) -> Sample:
-        return read_sample(self._subject, samples, *self._layout(), weights)
+    @property
+    def _source(self) -> Sample | Distribution | None:
+        """The data, with the present values of any mutable Params in it."""
+        if self._given is not None and self._reading is not None and self._reading.is_stale:
+            self._load(self._given)
+        # Stored models have it under this name.
+        return self.__dict__.get("_source")
 
-    def _law(self, distribution: Any) -> Distribution:
-        return Distribution(self._subject, *self._layout(), distribution)
+    def _load(self, given: _Shared) -> None:
+        reading, (samples, distribution, weights) = Reading(), given.values
+        if distribution is None:
+            self.__dict__["_source"] = self._sample(reading, samples, weights)
+        else:
+            self.__dict__["_source"] = self._distribution(reading, distribution)
+        self._given, self._reading = (given, reading) if reading.can_go_stale else (None, None)
+
+    def _read(self, data: Any) -> Sample | Distribution:
+        """Other samples for this parameter, or another distribution."""
+        if is_distribution(Reading().plain(self._subject, data)):
+            return self._distribution(Reading(), data)
+        return self._sample(Reading(), data, None)
+
+    def _sample(self, reading: Reading, samples: Any, weights: Any) -> Sample:
+        subject, layout = self._subject, self._layout()
+        table = reading.samples(subject, samples, self.index_set() if self.is_indexed() else None)
+        return read_sample(subject, table, *layout, reading.plain(subject, weights))
+
+    def _distribution(self, reading: Reading, distribution: Any) -> Distribution:
+        plain = reading.plain(self._subject, distribution)
+        return Distribution(self._subject, *self._layout(), plain)
 
     def _layout(self) -> tuple[list[Any], tuple[int, ...]]:
         """The index's members, and the size of each index set."""
