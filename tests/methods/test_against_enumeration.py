@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pyomo_chance import ChanceError
 
-from ..claims import Disguised
+from ..claims.disguised import Disguised
 from ..enumeration import Case
 from ..models import HEURISTICS, NEED_DUALS, report, values
 

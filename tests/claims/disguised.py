@@ -1,16 +1,9 @@
-"""Random models in disguise, on which no status, bound or gap may be false.
+"""Plain random models are written in disguise here. No status, bound or gap may be false.
 
 A plain, well-scaled model has its optimum found by enumeration, or by Gurobi if it is quadratic.
-It is then written in a form that changes no true claim. The long run is
-
-    python -m tests.claims --models 10000
+It is then written in a form that changes no true claim.
 """
 
-import argparse
-import logging
-import warnings
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +12,8 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam
 
-from .enumeration import Case
-from .models import HEURISTICS, report
+from ..enumeration import Case
+from ..models import HEURISTICS, report
 
 SCALES = [1e-6, 1e-3, 1e3, 1e6, 1e9]
 METHODS = [*HEURISTICS, "cvar", *["auto", "big-m"] * 4]
@@ -218,39 +211,3 @@ class Disguised:
             excess = block.a @ x - block.b
             fails = (excess - bought > near) | (excess < block.lower - near)
             assert block.allows(fails.any(axis=1)), "too many scenarios fail"
-
-
-def verdict(seed):
-    logging.getLogger("pyomo").setLevel(logging.CRITICAL)
-    warnings.filterwarnings("ignore", ".*may be inverted")
-    disguised = Disguised(seed)
-    try:
-        status, is_best = disguised.check()
-    except AssertionError as false_claim:
-        status, is_best = f"FALSE CLAIM: {false_claim}", False
-    except Exception as error:
-        status, is_best = f"CRASH: {error!r}", False
-    return seed, status, is_best, disguised.options["method"] in ("auto", "big-m")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=10_000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--workers", type=int)
-    given, statuses, missed = parser.parse_args(), Counter(), []
-    with ProcessPoolExecutor(given.workers) as pool:
-        seeds = range(given.first, given.first + given.models)
-        for seed, status, is_best, is_exact in pool.map(verdict, seeds, chunksize=10):
-            statuses[status.partition(":")[0]] += 1
-            if ":" in status:
-                print(f"seed {seed}: {status}", flush=True)
-            elif is_exact and not is_best and status != "refused":
-                missed.append(seed)
-    print(dict(statuses))
-    print(f"auto and big-m fell short of the optimum on {len(missed)} seeds: {missed[:40]}")
-    raise SystemExit(bool(statuses["FALSE CLAIM"] or statuses["CRASH"]))
-
-
-if __name__ == "__main__":
-    main()
