@@ -12,6 +12,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..compiler.model import Compiled, compile_model
+from ..compiler.sources import Sources
 from ..compiler.survey import Survey
 from ..data.joining import select
 from ..errors import OptionError, warn
@@ -22,6 +23,7 @@ from ..solving.gate import report_of
 from ..solving.options import Options
 from ..solving.recount import count_all
 from ..solving.serial import series_of
+from ..solving.stated import compile_on_samples
 from ..solving.task import prepare
 from .jobs import execute_one, run_all
 from .studies import at_radius, checked_radii, set_with_radius
@@ -77,7 +79,7 @@ def choose_radius(
     import pandas as pd
 
     settings, survey = Options.of(options), Survey(model)
-    whole = compile_model(survey, survey.sources(settings.sampling), settings.tolerance)
+    whole = compile_on_samples(survey, settings)
     varied = survey.numbers_of(constraint)
     shape = set_with_radius(whole.declared[varied[0]])
     count, limit = _count_and_limit(whole, varied)
@@ -165,7 +167,10 @@ def _without(
     for param in (param for params in survey.together + survey.averages for param in params):
         if len(sample := whole.sources.sample(param)) == count:
             replacements[id(param)] = replace(select(sample, kept), labels=None)
-    sources = survey.sources(replace(options.sampling, replacements=replacements))
+    sampling = replace(
+        options.sampling, replacements=replacements, sizes=whole.sources.sampling.sizes
+    )
+    sources = Sources(survey.together, survey.averages, sampling, whole.sources.default_count)
     return compile_model(survey, sources, options.tolerance)
 
 

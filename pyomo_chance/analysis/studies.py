@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.model import Compiled, compile_model
+from ..compiler.model import Compiled
 from ..compiler.stochastic import Declared
 from ..compiler.survey import Survey
 from ..errors import ChanceError, OptionError
@@ -18,7 +18,7 @@ from ..solving.engine import Outcome
 from ..solving.gate import report_of
 from ..solving.options import Options
 from ..solving.report import Report
-from ..solving.stated import compile_as_stated
+from ..solving.stated import compile_as_stated, compile_on_samples
 from ..solving.task import Task, prepare
 from .jobs import execute_one, run_all
 from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
@@ -198,11 +198,9 @@ class _Study:
         self.options = Options.of(options)
         self.quiet = replace(self.options, progress=False)
         survey = self.survey = Survey(model)
-        if as_stated:
-            self.compiled = compile_as_stated(survey, self.options)
-        else:
-            sources = survey.sources(self.options.sampling)
-            self.compiled = compile_model(survey, sources, self.options.tolerance)
+        self.compiled = (compile_as_stated if as_stated else compile_on_samples)(
+            survey, self.options
+        )
         self._fresh = None
         if samples is not None or has_fresh_scenarios(survey):
             self._fresh = on_fresh_scenarios(survey, samples, replace(self.options, scenarios=None))

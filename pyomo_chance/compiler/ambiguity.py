@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.formula import ONE, Node, affine, features_of, scaled, variables_of
 from ..data.distributions import Distribution
+from ..data.exact_laws import exact_covariance, exact_mean
 from ..errors import DataError, ModelError
 from ..formulations.cones import factor_of
 from ..formulations.gaussian import moments_of
@@ -20,7 +22,7 @@ from ..scenarios.ambiguity import Ambiguity
 from ..scenarios.chance import Chance
 from .forms import FeatureList
 from .sources import Sources
-from .stochastic import Declared
+from .stochastic import Declared, block_of
 
 _DUAL_NORMS = {1: math.inf, 2: 2, math.inf: 1}
 _ANY_ROWS = "Divergence, which takes any rows"
@@ -123,36 +125,47 @@ def _node_of(total: Sum) -> Node:
     return linear if total.curve is None else Node("sum", (linear, total.curve), (1.0, 1.0))
 
 
+def has_estimated_moments(item: Declared, registry: FeatureList, sources: Sources) -> bool:
+    """Whether `Moments()` has to take the moments of some distribution from its draws."""
+    if not isinstance(item.target.ambiguity, Moments):
+        return False
+    used = (sources.source(param) for param, _ in sources.members(registry, item.table.column))
+    distributions = (source for source in used if isinstance(source, Distribution))
+    return any(exact_mean(own) is None or exact_covariance(own) is None for own in distributions)
+
+
 def _moments(
     item: Declared, chance: Chance, slopes: dict[int, Node], registry: FeatureList, sources: Sources
 ) -> Ambiguity:
-    """Those of the scenarios, but the stated ones for each distribution that states them."""
+    """Each distribution's exact moments if they are known, and the tables' from their own lines."""
     mean, covariance = moments_of(chance)
-    by_param: dict[int, tuple[Any, list[int], list[int]]] = {}
-    for feature, column in item.table.column.items():
-        if not isinstance(member := registry.definitions[feature], Node):
-            param = member.parent_component()
-            _, columns, positions = by_param.setdefault(id(param), (param, [], []))
-            columns.append(column)
-            positions.append(sources.position(member))
-    for param, columns, positions in by_param.values():
-        law = sources.source(param)
-        if not isinstance(law, Distribution):
+    members = sources.members(registry, item.table.column)
+    of_tables: list[int] = []
+    for param, features in members:
+        if not isinstance(source := sources.source(param), Distribution):
+            of_tables += features.values()
             continue
+        columns = [item.table.column[feature] for feature in features.values()]
         block = covariance[np.ix_(columns, columns)]
-        if (stated := law.covariance()) is not None:
-            block = (
-                np.diag(stated[positions]) if stated.ndim == 1 else stated[positions][:, positions]
-            )
+        if (exact := exact_covariance(source)) is not None:
+            block = block_of(exact, list(features))
         if not np.isfinite(block).all():
             raise DataError(
-                f"{item.subject}: Moments() needs a finite variance, which {law.subject} lacks. "
+                f"{item.subject}: Moments() needs a finite variance, which {source.subject} lacks. "
                 "Use Wasserstein or Divergence."
             )
         covariance[columns], covariance[:, columns] = 0.0, 0.0
         covariance[np.ix_(columns, columns)] = block
-        if (stated_mean := law.mean()) is not None:
-            mean[columns] = stated_mean[positions]
+        if (exact := exact_mean(source)) is not None:
+            mean[columns] = exact[list(features)]
+    if item.table.scenarios.lines is not None and of_tables:
+        # The correction for bias goes by the number of lines, however often they are repeated.
+        own = sources.table(item.subject, registry, set(of_tables), part=item.component.name)
+        _, unbiased = moments_of(replace(chance, features=own.features, masses=own.weights))
+        columns = [item.table.column[feature] for feature in of_tables]
+        covariance[np.ix_(columns, columns)] = block_of(
+            unbiased, [own.column[f] for f in of_tables]
+        )
     of_members = np.append(mean, 1.0)
     for feature, column in item.table.column.items():
         if (parts := registry.members_in(feature)) is not None:

@@ -1,16 +1,18 @@
-"""Taking the expectation of a form."""
+"""This module takes the expectation of a form: exactly where it can, or else over scenarios."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Node, Points, features_of, renumbered
+from ..algebra.formula import ONE, Node, Points, evaluate, features_of, renumbered
 from ..data.distributions import Distribution
+from ..data.exact_laws import exact_mean
 from ..scenarios.features import Features
 from .forms import FeatureList, Form
-from .sources import Sources, Table
+from .sources import MEANS, Sources, Table
 
 # From a number of scenarios to the positions that may be looked at; None for all of them.
 Visible = Callable[[int], Array | None]
@@ -20,17 +22,16 @@ class Averager:
     def __init__(self, registry: FeatureList, sources: Sources, visible: Visible) -> None:
         self._registry, self._sources, self._visible = registry, sources, visible
         self._means: dict[int, float] = {ONE: 1.0}
-        # For each feature whose mean is that of scenarios, their number.
-        self._counts: dict[int, int] = {}
-        self._stated: dict[int, Array | None] = {}
+        # For each feature whose mean rests on scenarios, the lengths of their samples.
+        self._counts: dict[int, set[int]] = {}
+        self._exact: dict[int, Array | None] = {}
         # The components whose Expectation was estimated from scenarios, with their number.
         self.estimated: list[tuple[str, int]] = []
 
     def __call__(self, form: Form, subject: str) -> Form:
         features = {key[0] for key in (*form.linear, *form.products)}
         self._find_means(features, subject)
-        counts = {self._counts[feature] for feature in features & self._counts.keys()}
-        self.estimated += [(subject, count) for count in counts]
+        self.estimated += [(subject, count) for count in self._counts_of(features)]
         result = Form()
         for (feature, column), value in form.linear.items():
             result.add(Form({(ONE, column): value}), self._means[feature])
@@ -40,55 +41,94 @@ class Averager:
             result.add(self._mean_of_curve(node, subject), factor)
         return result
 
-    def _find_means(self, features: set[int], subject: str) -> None:
-        by_groups: dict[frozenset[int], set[int]] = {}
-        for feature in sorted(features - self._means.keys()):
-            exact = self._stated_mean(feature)
-            if exact is not None:
-                self._means[feature] = exact
-                continue
-            parts = (self._registry.definitions[f] for f in self._registry.closure([feature]))
-            params = (part.parent_component() for part in parts if not isinstance(part, Node))
-            by_groups.setdefault(frozenset(map(self._sources.group_of, params)), set()).add(feature)
-        for together in by_groups.values():
-            table, count = self._table(together, subject)
-            self._counts.update(dict.fromkeys(together, count))
-            mean = table.features.mean(table.weights)
-            self._means.update(
-                (feature, float(mean[table.column[feature]])) for feature in together
-            )
+    def _counts_of(self, features: set[int]) -> set[int]:
+        return {count for feature in features for count in self._counts.get(feature, ())}
 
-    def _stated_mean(self, feature: int) -> float | None:
-        if feature == ONE:
-            return 1.0
-        member = self._registry.definitions[feature]
-        if isinstance(member, Node):
-            parts = self._registry.members_in(feature) or []
-            means = np.array([self._stated_mean(part) for part, _ in parts], dtype=float)
-            is_stated = len(parts) and not np.isnan(means).any()
-            return float(means @ [factor for _, factor in parts]) if is_stated else None
+    def _find_means(self, features: set[int], subject: str) -> None:
+        definitions, waiting = self._registry.definitions, set(features)
+        composed: set[int] = set()
+        by_params: dict[frozenset[int], set[int]] = {}
+        while waiting:
+            feature = waiting.pop()
+            if feature in self._means or feature in composed:
+                continue
+            members = self._sources.members(self._registry, self._registry.closure([feature]))
+            params = [param for param, _ in members]
+            if not isinstance(definitions[feature], Node):
+                if (exact := self._exact_mean(definitions[feature])) is not None:
+                    self._means[feature] = exact
+                    continue
+            elif self._sources.distributions_in(params) and self._separates(definitions[feature]):
+                composed.add(feature)
+                waiting |= features_of(definitions[feature])
+                continue
+            by_params.setdefault(frozenset(map(id, params)), set()).add(feature)
+        for together in by_params.values():
+            table, counts = self._table(together, subject)
+            mean = table.features.mean(table.weights)
+            for feature in together:
+                self._means[feature] = float(mean[table.column[feature]])
+                self._counts[feature] = counts
+        # A feature's parts have lower numbers than it has.
+        for feature in sorted(composed):
+            parts = features_of(definitions[feature])
+            node = renumbered(definitions[feature], {part: i for i, part in enumerate(parts)})
+            line = np.array([[self._means[part] for part in parts]])
+            self._means[feature] = float(np.ravel(evaluate(node, np.empty(0), line))[0])
+            self._counts[feature] = self._counts_of(parts)
+
+    def _separates(self, node: Node) -> bool:
+        """Whether its mean is its value at its features' means: a sum, or independent factors."""
+        if node.op == "product" and all(factor.op == "affine" for factor in node.args):
+            return not self._origins(node.args[0]) & self._origins(node.args[1])
+        return node.op == "affine"
+
+    def _origins(self, node: Node) -> set[Any]:
+        """The mutually independent things that a formula depends on. All tables count as one."""
+        found: set[Any] = set()
+        features = self._registry.closure(features_of(node))
+        for param, positions in self._sources.members(self._registry, features):
+            if not isinstance(source := self._sources.source(param), Distribution):
+                found.add(None)
+            elif source.marginal(0) is None:
+                found.add(id(param))
+            else:
+                found.update((id(param), position) for position in positions)
+        return found
+
+    def _exact_mean(self, member: Any) -> float | None:
         param = member.parent_component()
-        if id(param) not in self._stated:
+        if id(param) not in self._exact:
             source = self._sources.source(param)
-            self._stated[id(param)] = source.mean() if isinstance(source, Distribution) else None
-        mean = self._stated[id(param)]
+            self._exact[id(param)] = (
+                exact_mean(source) if isinstance(source, Distribution) else None
+            )
+        mean = self._exact[id(param)]
         return None if mean is None else float(mean[self._sources.position(member)])
 
-    def _table(self, features: set[int], subject: str) -> tuple[Table, int]:
-        """The visible scenarios, and how many there are in all."""
-        table = self._sources.table(subject, self._registry, features)
-        count = table.features.count
-        visible = self._visible(count)
-        if visible is None or table.weights is not None:
-            return table, count
-        return replace(table, features=Features.of(table.features.take(visible))), count
+    def _table(self, features: set[int], subject: str) -> tuple[Table, set[int]]:
+        """The visible scenarios, and the lengths of the samples that they are taken from."""
+        table = self._sources.table(subject, self._registry, features, part=MEANS)
+        count, scenarios = table.features.count, table.scenarios
+        counts, seen = {count}, self._visible(count) if table.weights is None else None
+        if scenarios.lines is not None:
+            counts.add(scenarios.line_count)
+            if (lines := self._visible(scenarios.line_count)) is not None:
+                seen = np.arange(count) if seen is None else seen
+                seen = seen[np.isin(scenarios.lines[seen], lines)]
+        if seen is None:
+            return table, counts
+        weights = None if table.weights is None else table.weights[seen] / table.weights[seen].sum()
+        return replace(
+            table, features=Features.of(table.features.take(seen)), weights=weights
+        ), counts
 
     def _mean_of_curve(self, node: Node, subject: str) -> Form:
         features = features_of(node)
         if not features:
             return Form(curves=[(1.0, node)])
-        table, everyone = self._table(features, subject)
-        self.estimated.append((subject, everyone))
+        table, counts = self._table(features, subject)
+        self.estimated += [(subject, count) for count in counts]
         node = renumbered(node, table.column)
         factors = node.args * 2 if node.op == "power" and node.data == 2 else node.args
         is_product = node.op == "product" or (node.op == "power" and node.data == 2)

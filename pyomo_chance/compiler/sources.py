@@ -1,21 +1,29 @@
-"""Which random parameters share scenarios, and those scenarios."""
+"""This module gives each part of a model the scenarios of its own random parameters.
+
+A part is a chance constraint, the recourse, or the Expectations. `data/joint.py` says how the
+parameters of one part depend on each other. Here it is settled how many draws each part gets.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..algebra.formula import Node, renumbered
 from ..data.distributions import Distribution, name_code
-from ..data.exact_laws import all_outcomes, repeated
 from ..data.joining import join
+from ..data.joint import Scenarios, listed, repeated, with_draws
 from ..data.sample import Sample
 from ..errors import DataError, OptionError
 from ..scenarios.features import Features
 from .forms import FeatureList
+
+# The names of the parts that are not chance constraints, which go by their own names.
+RECOURSE = "the recourse"
+MEANS = "the means"
 
 
 @dataclass(frozen=True)
@@ -27,9 +35,17 @@ class Sampling:
     draw_limit: float = np.inf
     stream: int = 0
     replacements: dict[int, Sample | Distribution] = field(default_factory=dict)
-    # Whether the distributions are the problem, and not a sample of them. Then finite ones are
-    # listed in full, and a short table is repeated beside the draws of others.
-    is_stated: bool = False
+    # The number of draws of each part for which the distributions themselves are the problem.
+    # In all other parts, a sample takes the place of each distribution.
+    stated: dict[str, int] = field(default_factory=dict)
+    # By the id of a parameter, the size of that sample, where it is not the default.
+    sizes: dict[int, int] = field(default_factory=dict)
+    # Earlier releases repeated a table's lines without regard to their weights.
+    repeats_evenly: bool = False
+
+    @property
+    def is_stated(self) -> bool:
+        return bool(self.stated)
 
 
 @dataclass(frozen=True)
@@ -40,10 +56,25 @@ class Table:
     column: dict[int, int]
     labels: Any = None
     weights: Any = None
+    scenarios: Scenarios = field(default_factory=Scenarios)
+
+
+def linked(meetings: Iterable[Sequence[Any]]) -> dict[int, list[Any]]:
+    """For the id of each parameter, all those that a chain of meetings links it with."""
+    group_of: dict[int, list[Any]] = {}
+    for params in meetings:
+        groups = {id(g): g for g in (group_of.get(id(param), [param]) for param in params)}
+        merged = [param for group in groups.values() for param in group]
+        group_of.update((id(param), merged) for param in merged)
+    return group_of
 
 
 class Sources:
-    """Groups the parameters, then draws and joins each group's samples on first use."""
+    """Joins tables and draws from distributions on first use.
+
+    The parameters of each of the `meetings` share their scenarios line by line. So do the tables
+    of one length in each of the `averages`.
+    """
 
     def __init__(
         self,
@@ -53,18 +84,22 @@ class Sources:
         default_count: int,
     ) -> None:
         self.sampling, self.default_count = sampling, default_count
-        self._groups: dict[int, list[Any]] = {}
-        self._samples: dict[int, Sample] = {}
-        self._positions: dict[int, dict[Any, int]] = {}
-        self._tables: dict[Any, Table] = {}
-        self._owners: dict[int, int] = {}
-        # The groups whose outcomes are listed in full.
-        self._listed: set[int] = set()
-        for params in meetings:
-            self._merge(params)
-        self._constrained = set(self._groups)
+        paired = [self.tables_in(params) for params in meetings]
         for params in averages:
-            self._merge_averaged(params)
+            by_length: dict[int, list[Any]] = {}
+            for param in self.tables_in(params):
+                by_length.setdefault(len(self._given(param)), []).append(param)
+            paired += by_length.values()
+        self._paired, self._met = linked(paired), linked(meetings)
+        self._joined: dict[int, Sample] = {}
+        self._draws: dict[tuple[int, int], Sample] = {}
+        self._scenarios: dict[Any, Scenarios] = {}
+        self._tables: dict[Any, Table] = {}
+        self._positions: dict[int, dict[Any, int]] = {}
+        self._name_owners: dict[int, int] = {}
+        # The ids of the distributions in each part's scenarios, and the parts that rest on draws.
+        self.used_by: dict[str, set[int]] = {}
+        self.drawn_parts: set[str] = set()
 
     def source(self, param: Any) -> Sample | Distribution:
         source = self.sampling.replacements.get(id(param), param._source)
@@ -72,97 +107,109 @@ class Sources:
             raise DataError(f"RandomParam '{param.name}' has no data. Add it to the model first.")
         return source
 
-    def _merge(self, params: Sequence[Any]) -> None:
-        groups = {id(g): g for g in (self._groups.get(id(param), [param]) for param in params)}
-        merged = [param for group in groups.values() for param in group]
-        self._groups.update((id(param), merged) for param in merged)
+    def tables_in(self, params: Iterable[Any]) -> list[Any]:
+        return [param for param in params if isinstance(self.source(param), Sample)]
 
-    def _merge_averaged(self, params: Sequence[Any]) -> None:
-        """A sum of means needs no common scenarios, so join only what could have them."""
-        by_count: dict[int, list[Any]] = {}
-        free = []
-        for param in params:
-            self._merge([param])
-            source = self.source(param)
-            if isinstance(source, Sample):
-                by_count.setdefault(len(source), []).append(param)
-            elif id(param) not in self._constrained:
-                free.append(param)
-        first, *others = list(by_count.values()) or [[]]
-        for together in (first + free, *others):
-            self._merge(together)
+    def distributions_in(self, params: Iterable[Any]) -> list[Any]:
+        return [param for param in params if isinstance(self.source(param), Distribution)]
+
+    def _given(self, param: Any) -> Sample:
+        source = self.source(param)
+        assert isinstance(source, Sample)
+        return source
+
+    def _distribution(self, param: Any) -> Distribution:
+        source = self.source(param)
+        assert isinstance(source, Distribution)
+        return source
 
     def sample(self, param: Any) -> Sample:
-        if id(param) not in self._samples:
-            group = self._groups[id(param)]
-            self._samples.update(zip(map(id, group), self._realize(group), strict=True))
-        return self._samples[id(param)]
-
-    def _realize(self, group: list[Any]) -> list[Sample]:
-        sources = [self.source(param) for param in group]
-        given = [source for source in sources if isinstance(source, Sample)]
-        given = join(given) if given else given
-        laws = [source for source in sources if isinstance(source, Distribution)]
-        if not laws:
-            return given
-        asked, is_stated = self.sampling.scenarios, self.sampling.is_stated
-        is_drawn = [isinstance(source, Distribution) for source in sources]
-        if is_stated and (listed := all_outcomes(given, laws)) is not None:
-            self._listed.add(id(group))
-            return _interleaved(is_drawn, *listed)
-        if is_stated and given and len(given[0]) < self.default_count:
-            lines = np.tile(np.arange(len(given[0])), -(-self.default_count // len(given[0])))
-            given = [repeated(table, lines) for table in given]
-        count = len(given[0]) if given else asked or self.default_count
-        drawn_params = [param for param, flag in zip(group, is_drawn, strict=True) if flag]
-        if asked not in (None, count) and self._constrained & set(map(id, drawn_params)):
-            raise DataError(
-                f"{laws[0].subject} shares its scenarios with {given[0].subject}, which has "
-                f"{count:,}, but scenarios={asked:,}. Leave scenarios= out, or match the samples."
+        """A table as it is joined with those that it meets, or the sample of a distribution."""
+        if isinstance(self.source(param), Distribution):
+            return self._draw([param], self._sample_size(param))[0]
+        if id(param) not in self._joined:
+            group = self._paired.get(id(param), [param])
+            self._joined.update(
+                zip(map(id, group), join(list(map(self._given, group))), strict=True)
             )
-        numbers = count * sum(len(law.keys) for law in laws)
+        return self._joined[id(param)]
+
+    def sample_size(self, param: Any) -> int | None:
+        """The size of the sample that takes a distribution's place in some constraint, if any."""
+        has_sample = id(param) in self._met or id(param) in self.sampling.sizes
+        return self._sample_size(param) if has_sample else None
+
+    def _sample_size(self, param: Any) -> int:
+        if id(param) in self.sampling.sizes:
+            return self.sampling.sizes[id(param)]
+        asked = self.sampling.scenarios
+        for table in map(self.sample, self.tables_in(self._met.get(id(param), ()))):
+            if asked not in (None, len(table)):
+                raise DataError(
+                    f"{param._subject} shares its scenarios with {table.subject}, which has "
+                    f"{len(table):,}, but scenarios={asked:,}. Leave scenarios= out, or match the "
+                    "samples."
+                )
+            return len(table)
+        return asked or self.default_count
+
+    def scenarios(self, params: Sequence[Any], part: str) -> tuple[list[Any], Scenarios]:
+        """The parameters with the tables first, and their common scenarios in that order."""
+        given, random = self.tables_in(params), self.distributions_in(params)
+        manner = (self.sampling.stated.get(part), part == MEANS) if random else None
+        key = tuple(map(id, given + random)), manner
+        if key not in self._scenarios:
+            tables = [self.sample(param) for param in given]
+            if len({id(self._paired.get(id(param), param)) for param in given}) > 1:
+                tables = join(tables)
+            self._scenarios[key] = self._joint(tables, random, part)
+        self.used_by.setdefault(part, set()).update(map(id, random))
+        if self._scenarios[key].is_drawn:
+            self.drawn_parts.add(part)
+        return given + random, self._scenarios[key]
+
+    def _joint(self, tables: list[Sample], random: list[Any], part: str) -> Scenarios:
+        if not random:
+            return Scenarios(tables)
+        if part in self.sampling.stated:
+            if (outcomes := listed(tables, list(map(self._distribution, random)))) is not None:
+                return outcomes
+            count, repeats = self.sampling.stated[part], True
+        else:
+            # A constraint's sample has one draw for each line. A mean may need more.
+            count = max(map(self._sample_size, random))
+            repeats = part == MEANS and any(len(table) != count for table in tables)
+        lines = Scenarios(tables)
+        if tables and repeats:
+            lines = repeated(tables, count, self.sampling.repeats_evenly)
+        return with_draws(lines, self._draw(random, len(lines.samples[0]) if tables else count))
+
+    def _draw(self, params: list[Any], count: int) -> list[Sample]:
+        numbers = count * sum(len(self.source(param).keys) for param in params)
         if numbers > self.sampling.draw_limit:
             raise OptionError(
-                f"Drawing {count:,} scenarios of {laws[0].subject} takes {numbers:,} numbers "
+                f"Drawing {count:,} scenarios of {params[0]._subject} takes {numbers:,} numbers "
                 f"({8 * numbers / 1e9:,.1f} GB), over the limit of "
                 f"{self.sampling.draw_limit:,.0f}. Ask for fewer scenarios=, raise draw_limit=, "
                 'or pass samples= as an np.memmap or Dask array with method="auto".'
             )
         seed, stream = self.sampling.seed, self.sampling.stream
-        labels, weights = (given[0].labels, given[0].weights) if given else (None, None)
-        drawn = [
-            law.draw(count, seed, stream, self._unique_name(param))
-            for law, param in zip(laws, drawn_params, strict=True)
-        ]
-        drawn = [replace(sample, labels=labels, weights=weights) for sample in drawn]
-        return _interleaved(is_drawn, given, drawn)
-
-    def has_law(self, param: Any) -> bool:
-        """Whether any parameter that shares this one's scenarios has a distribution."""
-        return any(isinstance(self.source(p), Distribution) for p in self._groups[id(param)])
-
-    def is_drawn(self, param: Any) -> bool:
-        """Whether it has a distribution whose outcomes are not listed in full."""
-        if not isinstance(self.source(param), Distribution):
-            return False
-        self.sample(param)
-        return self.group_of(param) not in self._listed
+        for param in (param for param in params if (id(param), count) not in self._draws):
+            name = self._unique_name(param)
+            if self.sample_size(param) not in (None, count):
+                # Draws of another number must not repeat the scenarios that a guarantee holds out.
+                name += f", {count} draws"
+            self._draws[id(param), count] = self._distribution(param).draw(
+                count, seed, stream, name
+            )
+        return [self._draws[id(param), count] for param in params]
 
     def _unique_name(self, param: Any) -> str:
         """What tells a parameter's draws from all others': its full name, as it is now."""
         name = str(param._subject)
-        while self._owners.setdefault(name_code(name), id(param)) != id(param):
+        while self._name_owners.setdefault(name_code(name), id(param)) != id(param):
             name += "'"
         return name
-
-    def draws(self) -> list[tuple[Any, int]]:
-        """Each parameter that has been drawn, with its number of scenarios."""
-        params = {id(param): param for group in self._groups.values() for param in group}
-        return [
-            (params[key], len(sample))
-            for key, sample in self._samples.items()
-            if isinstance(self.source(params[key]), Distribution)
-        ]
 
     def position(self, member: Any) -> int:
         """The column of a parameter's member in its sample."""
@@ -177,56 +224,67 @@ class Sources:
                 "given. Call set_samples() with a column for it."
             ) from None
 
+    def members(
+        self, registry: FeatureList, features: Iterable[int]
+    ) -> list[tuple[Any, dict[int, int]]]:
+        """The parameters with a member among the features, each with those features by position."""
+        found: dict[int, tuple[Any, dict[int, int]]] = {}
+        for feature in features:
+            if not isinstance(member := registry.definitions[feature], Node):
+                param = member.parent_component()
+                found.setdefault(id(param), (param, {}))[1][self.position(member)] = feature
+        return list(found.values())
+
     def table(
-        self, subject: str, registry: FeatureList, used: set[int], params: Sequence[Any] = ()
+        self,
+        subject: str,
+        registry: FeatureList,
+        used: set[int],
+        params: Sequence[Any] = (),
+        part: str = RECOURSE,
     ) -> Table:
-        """The used features, on the scenarios of their parameters or else of `params`.
+        """The used features, on the scenarios of their parameters and of the tables in `params`.
 
         Constraints that use the same features get the same table, and so can share their passes.
         """
-        key = registry, frozenset(used), None if used else tuple(map(id, params[:1]))
+        features = registry.closure(used)
+        members = self.members(registry, features)
+        needed = {id(param): param for param, _ in members}
+        needed |= {id(param): param for param in self.tables_in(params)}
+        ordered = [needed.pop(id(param)) for param in params if id(param) in needed]
+        order, scenarios = self.scenarios([*ordered, *needed.values()] or params[:1], part)
+        if not order:
+            return Table(Features.of(np.empty((1, 0))), {})
+        key = registry, frozenset(used), scenarios
         if key not in self._tables:
-            self._tables[key] = self._table(subject, registry, used, params)
+            sample_of = dict(zip(map(id, order), scenarios.samples, strict=True))
+            columns = [(sample_of[id(param)], own) for param, own in members]
+            definitions = ((feature, registry.definitions[feature]) for feature in features)
+            derived = {feature: node for feature, node in definitions if isinstance(node, Node)}
+            self._tables[key] = _table(subject, scenarios, columns, derived)
         return self._tables[key]
 
-    def _table(
-        self, subject: str, registry: FeatureList, used: set[int], params: Sequence[Any]
-    ) -> Table:
-        members: dict[int, tuple[Any, dict[int, int]]] = {}
-        derived = []
-        for feature in registry.closure(used):
-            definition = registry.definitions[feature]
-            if isinstance(definition, Node):
-                derived.append(feature)
-            else:
-                param = definition.parent_component()
-                members.setdefault(id(param), (param, {}))[1][self.position(definition)] = feature
-        owners = list(members.values()) or [(param, {}) for param in params[:1]]
-        if not owners:
-            return Table(Features.of(np.empty((1, 0))), {})
-        samples = [self.sample(param) for param, _ in owners]
-        if len({id(self._groups[id(param)]) for param, _ in owners}) > 1:
-            samples = join(samples)
 
-        column: dict[int, int] = {}
-        selections, width = [], 0
-        for sample, (_, features) in zip(samples, owners, strict=True):
-            # Multiplying a few unused columns by zero is cheaper than copying the others.
-            whole = len(owners) == 1 and not derived and 2 * len(features) > len(sample.keys)
-            chosen = list(range(len(sample.keys))) if whole else sorted(features)
-            column.update((features[c], width + i) for i, c in enumerate(chosen) if c in features)
-            selections.append(None if len(chosen) == len(sample.keys) else np.array(chosen, int))
-            width += len(chosen)
-        column.update((feature, width + i) for i, feature in enumerate(derived))
-        nodes = [renumbered(registry.definitions[feature], column) for feature in derived]
-        # As text, so that the model does not travel to a cluster's workers with it.
-        table = Features.over(str(subject), samples, selections, nodes)
-        return Table(table, column, samples[0].labels, samples[0].weights)
-
-    def group_of(self, param: Any) -> int:
-        return id(self._groups[id(param)])
-
-
-def _interleaved(is_law: list[bool], tables: list[Sample], of_laws: list[Sample]) -> list[Sample]:
-    sides = iter(tables), iter(of_laws)
-    return [next(sides[flag]) for flag in is_law]
+def _table(
+    subject: str,
+    scenarios: Scenarios,
+    columns: list[tuple[Sample, dict[int, int]]],
+    derived: dict[int, Node],
+) -> Table:
+    """`columns` has each sample with its features by position. The derived ones follow them."""
+    first = scenarios.samples[0]
+    columns = columns or [(first, {})]
+    column: dict[int, int] = {}
+    selections, width = [], 0
+    for sample, features in columns:
+        # Multiplying a few unused columns by zero is cheaper than copying the others.
+        whole = len(columns) == 1 and not derived and 2 * len(features) > len(sample.keys)
+        chosen = list(range(len(sample.keys))) if whole else sorted(features)
+        column.update((features[c], width + i) for i, c in enumerate(chosen) if c in features)
+        selections.append(None if len(chosen) == len(sample.keys) else np.array(chosen, int))
+        width += len(chosen)
+    column.update((feature, width + i) for i, feature in enumerate(derived))
+    nodes = [renumbered(node, column) for node in derived.values()]
+    # As text, so that the model does not travel to a cluster's workers with it.
+    table = Features.over(str(subject), [sample for sample, _ in columns], selections, nodes)
+    return Table(table, column, first.labels, first.weights, scenarios)

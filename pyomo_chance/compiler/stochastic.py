@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.expr import EqualityExpression
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Node, renumbered
+from ..algebra.formula import ONE, renumbered
 from ..algebra.program import Rows, require_usable
 from ..data.distributions import Distribution
 from ..errors import ModelError
@@ -73,7 +73,7 @@ def read_chance(
     subject = component._subject
     forms, origin = read_rows(component.rows, subject, reader)
     used = set().union(*(form.features() for form in forms))
-    table = sources.table(subject, reader.features, used, params)
+    table = sources.table(subject, reader.features, used, params, component.name)
     terms, pilot = terms_of(forms, table, subject), pilot_of(table, visible)
     return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)
 
@@ -141,38 +141,37 @@ def normal_moments(
     mean, covariance = np.zeros(width), np.zeros((width, width))
     # Each feature as a sum of the parameters' own columns, and of a constant.
     mixing = np.zeros((width, width + 1))
-    by_param: dict[int, tuple[Any, list[int], list[int]]] = {}
     for feature, column in declared.table.column.items():
-        member, parts = registry.definitions[feature], registry.members_in(feature)
-        if parts is None:
+        if (parts := registry.members_in(feature)) is None:
             raise ModelError(
                 f"{declared.subject} has a nonlinear function of random parameters, which is not "
                 'normal, so it has no cone form. Use method="auto" or "chance.bigm".'
             )
         for part, factor in parts:
             mixing[column, declared.table.column.get(part, ONE)] += factor
-        if isinstance(member, Node):
-            continue
-        param = member.parent_component()
-        _, columns, positions = by_param.setdefault(id(param), (param, [], []))
-        columns.append(column)
-        positions.append(sources.position(member))
-    for param, columns, positions in by_param.values():
-        law = sources.source(param)
-        stated = law.normal_covariance() if isinstance(law, Distribution) else None
-        if stated is None or not isinstance(law, Distribution):
+    members = sources.members(registry, declared.table.column)
+    for param, features in members:
+        source = sources.source(param)
+        stated = source.normal_covariance() if isinstance(source, Distribution) else None
+        if stated is None or not isinstance(source, Distribution):
             if fit:
                 return None
-            kind = (
-                "a distribution that is not normal" if isinstance(law, Distribution) else "samples"
-            )
+            is_table = not isinstance(source, Distribution)
+            kind = "samples" if is_table else "a distribution that is not normal"
             raise ModelError(
-                f"{declared.subject} has no exact cone form: {law.subject} has {kind}. Give it a "
-                'normal distribution=, ask for fit_normal=True, or use method="auto".'
+                f"{declared.subject} has no exact cone form: {source.subject} has {kind}. Give it "
+                'a normal distribution=, ask for fit_normal=True, or use method="auto".'
             )
-        mean[columns] = np.asarray(law.mean())[positions]
-        block = np.diag(stated[positions]) if stated.ndim == 1 else stated[positions][:, positions]
-        covariance[np.ix_(columns, columns)] = block
-    if len(declared.table.column) == sum(len(columns) for _, columns, _ in by_param.values()):
+        columns = [declared.table.column[feature] for feature in features.values()]
+        mean[columns] = np.asarray(source.mean())[list(features)]
+        covariance[np.ix_(columns, columns)] = block_of(stated, list(features))
+    if len(declared.table.column) == sum(len(features) for _, features in members):
         return mean, covariance
     return mixing @ np.append(mean, 1.0), mixing[:, :-1] @ covariance @ mixing[:, :-1].T
+
+
+def block_of(covariance: Array, positions: list[int]) -> Array:
+    """The covariance of some members, from that of all or from its diagonal."""
+    if covariance.ndim == 1:
+        return np.diag(covariance[positions])
+    return covariance[np.ix_(positions, positions)]

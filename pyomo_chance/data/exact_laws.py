@@ -1,44 +1,74 @@
-"""What a stated distribution gives without any draw: quantiles, and all outcomes of finite ones."""
+"""This module finds what a distribution gives without any draw: quantiles, outcomes, moments."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array
 from .distributions import Distribution
-from .sample import Sample
 
 # Up to so many outcomes are no harder to solve than a sample.
 MOST_OUTCOMES = 20_000
 # A probability such as 0.5 + 0.45 reaches 0.95, although its float falls short.
 _ROUNDING = 1e-12
+# A tail that is computed as 1 minus a sum is empty if it is no larger than this.
+_EMPTY_TAIL = 1e-15
+# The end of a density is sought up to this share of the way from the median past its far quantile.
+_REACH = 1e-3
+# So many halvings take that reach down to the precision of a float.
+_BISECTIONS = 60
 
 
-def quantile(law: Any, risk: float, is_upper: bool) -> float:
-    """The tightest level that a univariate law passes, up or down, with at most `risk`."""
-    is_old = hasattr(law, "ppf")
-    below, above = (law.ppf, law.isf) if is_old else (law.icdf, law.iccdf)
+def quantile(marginal: Any, risk: float, is_upper: bool) -> float:
+    """The tightest level that a univariate distribution passes, up or down, with at most `risk`."""
     if risk <= 0:
-        return float(law.support()[is_upper])
-    return float((above if is_upper else below)(risk * (1 + _ROUNDING) + 1e-16))
+        return _end(marginal, is_upper)
+    if hasattr(marginal, "ppf"):
+        inverse = marginal.isf if is_upper else marginal.ppf
+    else:
+        inverse = marginal.iccdf if is_upper else marginal.icdf
+    return float(inverse(risk * (1 + _ROUNDING) + 1e-16))
 
 
-def atoms(law: Any) -> tuple[Array, Array] | None:
-    """The values and probabilities of a univariate law that has few."""
-    family = getattr(law, "dist", law)
-    if law is None or not hasattr(family, "pmf"):
+def _end(marginal: Any, is_upper: bool) -> float:
+    """Where the probability ends. SciPy's support may go further, as with a histogram's empty bins.
+
+    A tail that only becomes too small for a float has not ended. So the support stands unless the
+    probability stops just past a quantile that floats still resolve.
+    """
+    nominal, sign = float(marginal.support()[is_upper]), 1 if is_upper else -1
+    above = marginal.sf if hasattr(marginal, "sf") else marginal.ccdf
+    tail = above if is_upper else marginal.cdf
+    inside = quantile(marginal, _ROUNDING, is_upper)
+    if hasattr(marginal, "pmf") and marginal.pmf(inside) > 0:
+        rest = tail(inside) - (0 if is_upper else marginal.pmf(inside))
+        return inside if rest <= _EMPTY_TAIL and not marginal.pmf(inside + sign) else nominal
+    if not hasattr(marginal, "pdf"):
+        return nominal
+    outside = inside + _REACH * (inside - quantile(marginal, 0.5, is_upper))
+    if not (sign * outside < sign * nominal and tail(outside) <= _EMPTY_TAIL):
+        return nominal
+    if marginal.pdf(outside) > 0:
+        return nominal
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if marginal.pdf(middle) > 0 else (inside, middle)
+    return outside
+
+
+def atoms(marginal: Any) -> tuple[Array, Array] | None:
+    """The values and probabilities of a univariate distribution that has few."""
+    family = getattr(marginal, "dist", marginal)
+    if marginal is None or not hasattr(family, "pmf"):
         return None
-    lowest, highest = law.support()
+    lowest, highest = marginal.support()
     if hasattr(family, "xk"):
         values, chances = family.xk + (lowest - family.xk.min()), family.pk
     elif highest - lowest < MOST_OUTCOMES:
         values = np.arange(lowest, highest + 1)
-        chances = law.pmf(values)
+        chances = marginal.pmf(values)
     else:
         return None
     # The newer continuous variables have a pmf too, which is zero.
@@ -46,39 +76,25 @@ def atoms(law: Any) -> tuple[Array, Array] | None:
     return (values[chances > 0], chances[chances > 0] / chances.sum()) if is_whole else None
 
 
-def all_outcomes(
-    tables: Sequence[Sample], laws: Sequence[Distribution]
-) -> tuple[list[Sample], list[Sample]] | None:
-    """Each line of the joined tables with each outcome of the laws; None if they are too many."""
-    sizes, members = [len(tables[0]) if tables else 1], []
-    for law in laws:
-        for position in range(len(law.keys)):
-            if (found := atoms(law.marginal(position))) is None:
-                return None
-            members.append(found)
-            sizes.append(len(found[0]))
-            if math.prod(sizes) > MOST_OUTCOMES:
-                return None
-    strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
-    lines, *places = np.arange(math.prod(sizes)) // strides[:, None] % np.array(sizes)[:, None]
-    tables = [repeated(table, lines) for table in tables]
-    weights = np.ones(len(lines)) if not tables or tables[0].weights is None else tables[0].weights
-    for (_, chances), place in zip(members, places, strict=True):
-        weights = weights * chances[place]
-    weights = weights / weights.sum()
-    columns = (values[place] for (values, _), place in zip(members, places, strict=True))
-    labels = tables[0].labels if tables else None
-    listed = [
-        Sample(law.subject, law.keys, np.array([next(columns) for _ in law.keys], float).T, labels)
-        for law in laws
-    ]
-    return [replace(s, weights=weights) for s in tables], [
-        replace(s, weights=weights) for s in listed
-    ]
+def exact_mean(distribution: Distribution) -> Array | None:
+    """The mean of each member, if it is finite and known."""
+    if (student := _as_multivariate_t(distribution)) is not None:
+        return np.asarray(student.loc, float) if student.df > 1 else None
+    return distribution.mean()
 
 
-def repeated(table: Sample, lines: Array) -> Sample:
-    """These lines of a table, each under its own label."""
-    weights = None if table.weights is None else table.weights[lines] / table.weights[lines].sum()
-    labels = lines if table.labels is None else table.labels[lines]
-    return replace(table, values=np.asarray(table.values)[lines], labels=labels, weights=weights)
+def exact_covariance(distribution: Distribution) -> Array | None:
+    """The covariance if it is known, finite or not: only its diagonal for independent members."""
+    if (student := _as_multivariate_t(distribution)) is None:
+        return distribution.covariance()
+    if student.df <= 2:
+        return np.full(len(distribution.keys), np.inf)
+    return np.asarray(student.shape / (1 - 2 / student.df))
+
+
+def _as_multivariate_t(distribution: Distribution) -> Any:
+    """SciPy's multivariate t states no moments, but its parameters give them."""
+    is_student = type(distribution.law).__name__ == "multivariate_t_frozen"
+    return (
+        distribution.law if is_student and distribution.law.dim == len(distribution.keys) else None
+    )

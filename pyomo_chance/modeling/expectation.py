@@ -15,7 +15,7 @@ from ..errors import ModelError, needs_chance_solver
 def Expectation(expr: Any) -> Any:
     """The (weighted) mean of `expr` over the scenarios, for an objective or a constraint.
 
-    It is the exact mean where `expr` is linear in a distribution that states one.
+    It uses a distribution's exact mean where `expr` is a sum of products of independent factors.
     """
     if expr.__class__ in native_numeric_types:
         return expr

@@ -24,6 +24,7 @@ from pyomo.opt import (
 )
 
 from .. import pyomo_private as private
+from ..compiler.evaluation import remember_draws
 from ..compiler.model import Compiled
 from ..compiler.survey import Survey
 from ..errors import OptionError, logger
@@ -156,10 +157,7 @@ class ChanceSolver:
                 " ".join([f"No answer ({report.status}). {report.message}", *details[:5]])
             )
         else:
-            sources, is_stated = compiled.sources, compiled.sources.sampling.is_stated
-            for param, count in sources.draws():
-                count = sources.default_count if is_stated else count
-                param._last_draw = count, settings.seed, is_stated
+            remember_draws(survey, compiled.sources)
             if settings.load_solutions:
                 _load(model, compiled, point, results, suffix if wants_duals else None)
         report.seconds = results.solver.wallclock_time = time.perf_counter() - started

@@ -1,14 +1,24 @@
-"""Distributions as the problem: an exact form for each constraint that has one, or else draws."""
+"""This module decides for each chance constraint how it is solved on its distributions.
+
+Either a sample takes their place, or they are the problem. Then the constraint gets an exact form
+if it has one, and otherwise draws, whose answer is checked on fresh ones.
+"""
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..algebra.arrays import Array
 from ..algebra.formula import ONE, Node
+from ..algebra.program import Program
+from ..compiler.ambiguity import has_estimated_moments
+from ..compiler.evaluation import DRAWS_FOR_A_MEAN
 from ..compiler.model import Compiled, compile_model
-from ..compiler.sources import Sources
+from ..compiler.sources import MEANS, RECOURSE, Sources, linked
 from ..compiler.stochastic import Declared, normal_moments
 from ..compiler.survey import Survey
 from ..data.distributions import Distribution
@@ -21,15 +31,29 @@ from ..scenarios.features import Features
 from ..scenarios.problem import Problem
 from .options import Options
 
-# A point can fit a few failures for each variable, so the sample has so many for each, and at least
-# so many in all. It stays within these numbers of scenarios, and of values drawn.
-_FAILURES_FOR_A_VARIABLE, _FEWEST_FAILURES = 100, 500
-_FEWEST_SCENARIOS, _MOST_SCENARIOS, _MOST_NUMBERS = 10_000, 1_000_000, 1e7
-# Recourse takes work for each scenario, and its extensive form much more.
-_FAILURES_WITH_RECOURSE, _SCENARIOS_WITH_RECOURSE, _SCENARIOS_IF_EXTENSIVE = 100, 2_000, 200
-# The check has so many times the sample's scenarios, within so many times its limits.
-_CHECKED, _CHECKED_WITH_RECOURSE, _ROOM_FOR_THE_CHECK = 20, 10, 4
-# `validate` has stream 1.
+# A point can fit a few failures for each variable, so the draws hold many more than that.
+_FAILURES_FOR_A_VARIABLE = 100
+# So many failures estimate a risk to within about 5% of itself.
+_FEWEST_FAILURES = 500
+# So many draws take no noticeable time.
+_FEWEST_DRAWS = 10_000
+# More draws than this make the repeated solves slow.
+_MOST_DRAWS = 1_000_000
+# So many values, over all members of the parameters, take 80 MB.
+_MOST_NUMBERS = 1e7
+# Recourse takes a linear program for each scenario, so it gets fewer failures and fewer draws.
+_FAILURES_WITH_RECOURSE = 100
+_FEWEST_DRAWS_WITH_RECOURSE = 2_000
+# The extensive form has a copy of the recourse and a binary for each scenario.
+_DRAWS_IF_EXTENSIVE = 200
+# The check has so many times the solve's draws, so that its own error is the smaller.
+_CHECK_FACTOR = 20
+_CHECK_FACTOR_WITH_RECOURSE = 10
+# The check only counts, so it may pass the limits on draws and numbers by this factor.
+_ROOM_FOR_THE_CHECK = 4
+# With so many failures expected, an answer of twice the risk passes the check 1 time in 50.
+_FAILURES_TO_SEE_A_RISK = 20
+# A solve has stream 0, and `validate` has stream 1.
 _STREAM_OF_THE_CHECK = 2
 # A cone with more integers is too hard to solve exactly.
 _MOST_INTEGERS_IN_A_CONE = 30
@@ -43,7 +67,7 @@ class Routes:
     kinds: dict[int, str]
     # The problem on fresh draws, if any constraint is checked.
     fresh: Problem | None = None
-    # Whether draws shape the problem that is solved, so that its proofs say nothing of the laws.
+    # Whether draws shape the problem that is solved, so that its proofs say nothing of the truth.
     is_sampled: bool = False
     # Whether even its objective or its ordinary rows rest on draws.
     has_sampled_means: bool = False
@@ -52,100 +76,215 @@ class Routes:
         return [c for c, kind in self.kinds.items() if kind in kinds]
 
 
+def compile_on_samples(survey: Survey, options: Options) -> Compiled:
+    """The model with a sample in the place of each distribution."""
+    return compile_model(survey, _sources(survey, options, {}), options.tolerance)
+
+
 def compile_as_stated(survey: Survey, options: Options) -> Compiled:
-    """Where the distributions are the problem, the number of draws is chosen for the model."""
-    sources = survey.sources(options.sampling)
-    if not _speaks_of_laws(survey, sources, options):
-        return compile_model(survey, sources, options.tolerance)
-    first = _SCENARIOS_WITH_RECOURSE if survey.has_recourse else _FEWEST_SCENARIOS
-    compiled = _on_draws(survey, options, first, stream=0)
-    count = _sample_size(compiled, _exact_forms(compiled), options)
-    return compiled if count == first else _on_draws(survey, options, count, stream=0)
+    """The model in which each part has as many draws as its own route needs."""
+    first = _stated_parts(survey, options)
+    compiled = compile_model(survey, _sources(survey, options, first), options.tolerance)
+    wanted = first | _draws_wanted(survey, compiled, options)
+    if wanted == first:
+        return compiled
+    return compile_model(survey, _sources(survey, options, wanted), options.tolerance)
 
 
 def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Problem, Routes]:
     """The problem to solve, and how it stands for the distributions."""
-    problem, sources, exact = compiled.problem, compiled.sources, _exact_forms(compiled)
+    problem, sources = compiled.problem, compiled.sources
+    stated, plain = sources.sampling.stated, _plain_and_stated(survey, compiled)
+    exact = _exact_forms(compiled, plain)
     kinds = {c: kind for c, (kind, _) in exact.items()}
-    drawn = [c for c in _drawn(compiled) if c not in exact]
-    kinds.update((c, "checked") for c in drawn if problem.chances[c].risk > 0)
-    for c, item in enumerate(compiled.declared):
-        has_law = any(isinstance(sources.source(param), Distribution) for param in item.params)
-        if has_law and c not in exact and c not in drawn and item.target.ambiguity is None:
-            kinds[c] = "outcomes"
-    averaged = [param for params in survey.averages for param in params if compiled.estimated]
-    has_sampled_means = any(map(sources.is_drawn, averaged + survey.seen_by_recourse))
-    fresh = None
-    if "checked" in kinds.values():
-        times = _CHECKED_WITH_RECOURSE if problem.stage else _CHECKED
-        most = _most_scenarios(compiled, options, _ROOM_FOR_THE_CHECK)
-        count = max(min(times * sources.default_count, most), sources.default_count)
-        fresh = _on_draws(survey, options, count, _STREAM_OF_THE_CHECK).problem
-    chances = (exact[c][1] if c in exact else own for c, own in enumerate(problem.chances))
-    routes = Routes(kinds, fresh, bool(drawn) or has_sampled_means, has_sampled_means)
-    return problem.with_chances(chances), routes
-
-
-def _speaks_of_laws(survey: Survey, sources: Sources, options: Options) -> bool:
-    """A guarantee has its own way to the distribution, and a count or a radius is of scenarios."""
-    if options.method != "auto" or options.scenarios is not None:
-        return False
-    for chance, params in zip(survey.chances, survey.meetings, strict=True):
-        of_sample = chance.max_violations is not None or hasattr(chance.ambiguity, "radius")
-        if (of_sample and any(map(sources.has_law, params))) or chance.confidence is not None:
-            return False
-    return any(sources.has_law(p) for params in survey.together + survey.averages for p in params)
-
-
-def _on_draws(survey: Survey, options: Options, count: int, stream: int) -> Compiled:
-    sampling = replace(options.sampling, stream=stream, is_stated=True)
-    sources = Sources(survey.together, survey.averages, sampling, count)
-    return compile_model(survey, sources, options.tolerance)
-
-
-def _drawn(compiled: Compiled) -> list[int]:
-    is_drawn = compiled.sources.is_drawn
-    plain = (pair for pair in enumerate(compiled.declared) if pair[1].target.ambiguity is None)
-    return [c for c, item in plain if any(map(is_drawn, item.params))]
-
-
-def _most_scenarios(compiled: Compiled, options: Options, room: int = 1) -> int:
-    width = sum(len(param) for param, _ in compiled.sources.draws())
-    numbers = min(room * _MOST_NUMBERS, options.draw_limit)
-    return int(min(room * _MOST_SCENARIOS, numbers / max(width, 1)))
-
-
-def _sample_size(compiled: Compiled, exact: dict[int, tuple[str, Chance]], options: Options) -> int:
-    problem, wanted = compiled.problem, float(compiled.sources.default_count)
-    if problem.stage is not None and why_not_linear(problem):
-        return _SCENARIOS_IF_EXTENSIVE
-    for chance in (problem.chances[c] for c in _drawn(compiled) if c not in exact):
-        failures = max(_FAILURES_FOR_A_VARIABLE * len(chance.terms.variables()), _FEWEST_FAILURES)
-        # Integers fit noise less, and their search is far slower on many scenarios.
-        failures = _FEWEST_FAILURES if problem.program.is_discrete else failures
-        failures = _FAILURES_WITH_RECOURSE if problem.stage else failures
-        wanted = max(wanted, failures / chance.risk if chance.risk else 0)
-    return max(
-        min(round(wanted), _most_scenarios(compiled, options)), compiled.sources.default_count
+    kinds |= {c: "outcomes" for c in plain if compiled.declared[c].table.scenarios.is_listed}
+    drawn = [c for c in _drawn(compiled, plain) if c not in exact]
+    checked = [c for c in drawn if problem.chances[c].risk > 0]
+    kinds |= dict.fromkeys(checked, "checked")
+    fresh = _for_the_check(survey, compiled, options, checked) if checked else None
+    # A row under `Moments()` becomes an ordinary one, so its estimates count as sampled means.
+    has_sampled_means = bool({MEANS, RECOURSE} & sources.drawn_parts & stated.keys()) or any(
+        has_estimated_moments(item, compiled.reader.features, sources)
+        for c, item in enumerate(compiled.declared)
+        if _part(survey, c) in stated
     )
+    is_sampled = bool(drawn) or has_sampled_means
+    chances = (exact[c][1] if c in exact else own for c, own in enumerate(problem.chances))
+    return problem.with_chances(chances), Routes(kinds, fresh, is_sampled, has_sampled_means)
 
 
-def _exact_forms(compiled: Compiled) -> dict[int, tuple[str, Chance]]:
-    """Cones are taken only if no constraint is left that needs scenarios."""
-    problem, found, cones = compiled.problem, {}, {}
+def _part(survey: Survey, c: int) -> str:
+    """The constraints with recourse share their scenarios, so they are one part."""
+    return RECOURSE if id(survey.chances[c]) in survey.with_recourse else survey.chances[c].name
+
+
+def _has_distribution(params: list[Any]) -> bool:
+    return any(isinstance(param._source, Distribution) for param in params)
+
+
+def _stated_parts(survey: Survey, options: Options) -> dict[str, int]:
+    """The parts whose distributions are the problem, each with the fewest draws that it gets."""
+    if options.method != "auto" or options.scenarios is not None:
+        return {}
+    certified = [c for c, chance in enumerate(survey.chances) if chance.confidence is not None]
+    # The search cannot yet keep a guarantee beside routes.
+    if certified:
+        return {}
+    # A repeated table would show the search the lines that a guarantee holds out.
+    held_out = {id(p) for c in certified for p in survey.meetings[c] if not _has_distribution([p])}
+    parts, on_samples = {}, set()
+    for c, (chance, params) in enumerate(zip(survey.chances, survey.meetings, strict=True)):
+        if _has_distribution(params):
+            parts[_part(survey, c)] = _FEWEST_DRAWS
+            # A count or a radius is of a sample, and a guarantee generalises from one.
+            is_of_sample = chance.max_violations is not None or hasattr(chance.ambiguity, "radius")
+            if is_of_sample or chance.confidence is not None or held_out & set(map(id, params)):
+                on_samples.add(_part(survey, c))
+    if _has_distribution(survey.seen_by_recourse):
+        parts[RECOURSE] = _FEWEST_DRAWS_WITH_RECOURSE
+    if any(map(_has_distribution, survey.averages)):
+        parts[MEANS] = DRAWS_FOR_A_MEAN
+    return {part: count for part, count in parts.items() if part not in on_samples}
+
+
+def _sources(survey: Survey, options: Options, stated: dict[str, int], stream: int = 0) -> Sources:
+    """Constraints that share a sample get the size that they would have without the others."""
+    parts = [_part(survey, c) if stated else "" for c in range(len(survey.chances))] + [RECOURSE]
+    meetings = [
+        [param for param in params if part not in stated or not _has_distribution([param])]
+        for part, params in zip(parts, survey.together, strict=True)
+    ]
+    group_of = linked(meetings)
+    sizes: dict[int, int] = {}
+    for group in {id(group): group for group in group_of.values()}.values():
+        if options.scenarios is None and all(_has_distribution([param]) for param in group):
+            pairs = zip(survey.chances, meetings, strict=False)
+            alone = copy(survey)
+            alone.keep_only({id(c) for c, own in pairs if own and group_of[id(own[0])] is group})
+            sizes |= dict.fromkeys(map(id, group), alone.sources(options.sampling).default_count)
+    sampling = replace(options.sampling, stream=stream, stated=stated, sizes=sizes)
+    return Sources(meetings, survey.averages, sampling, DRAWS_FOR_A_MEAN)
+
+
+def _plain_and_stated(survey: Survey, compiled: Compiled) -> list[int]:
+    """The constraints that take a route: on stated distributions, and with no ambiguity set."""
+    stated = compiled.sources.sampling.stated
+    plain = (c for c, item in enumerate(compiled.declared) if item.target.ambiguity is None)
+    return [c for c in plain if _part(survey, c) in stated] if stated else []
+
+
+def _drawn(compiled: Compiled, numbers: list[int]) -> list[int]:
+    return [c for c in numbers if compiled.declared[c].table.scenarios.is_drawn]
+
+
+def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[str, int]:
+    """The number of draws of each part that has no exact form."""
+    problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
+    stated, exact, wanted = compiled.sources.sampling.stated, _exact_forms(compiled, plain), {}
+    drawn = [c for c in _drawn(compiled, plain) if c not in exact]
+    is_discrete = _tied_to_integers(problem.program) if drawn else np.empty(0, bool)
+    for c in drawn:
+        chance, variables = problem.chances[c], problem.chances[c].terms.variables()
+        if _part(survey, c) == RECOURSE:
+            failures = _FAILURES_WITH_RECOURSE
+        elif is_discrete[list(variables)].any():
+            # Integers fit noise less, and their search is far slower on many scenarios.
+            failures = _FEWEST_FAILURES
+        else:
+            failures = max(_FAILURES_FOR_A_VARIABLE * len(variables), _FEWEST_FAILURES)
+        wanted[c] = failures / chance.risk if chance.risk else 0.0
+    counts = _shared_counts(survey, compiled, options, wanted, room=1)
+    if RECOURSE in stated and why_not_linear(problem):
+        counts[RECOURSE] = _DRAWS_IF_EXTENSIVE
+    return counts
+
+
+def _tied_to_integers(program: Program) -> Array:
+    """A mask of the integer variables, and of all that a chain of ordinary rows ties to one."""
+    rows, is_tied, count = program.rows, program.integer.copy(), 0
+    while is_tied.sum() > count:
+        count, has_one = is_tied.sum(), np.zeros(len(rows), bool)
+        has_one[rows.row[is_tied[rows.column]]] = True
+        is_tied[rows.column[has_one[rows.row]]] = True
+    return is_tied
+
+
+def _shared_counts(
+    survey: Survey, compiled: Compiled, options: Options, wanted: dict[int, float], room: int
+) -> dict[str, int]:
+    """The draws that each constraint wants, within the limits, as a number for each part.
+
+    Constraints that share a distribution get the same number, so that it is drawn only once.
+    """
+    sources = compiled.sources
+    drawn = {c: sources.distributions_in(survey.meetings[c]) for c in wanted}
+    # The recourse stands apart, since it can take far fewer draws.
+    group_of = linked(drawn[c] for c in wanted if _part(survey, c) != RECOURSE)
+    by_group: dict[int | str, list[int]] = {}
+    for c in wanted:
+        key = RECOURSE if _part(survey, c) == RECOURSE else id(group_of[id(drawn[c][0])])
+        by_group.setdefault(key, []).append(c)
+    counts: dict[str, int] = {}
+    for numbers in by_group.values():
+        parts = [_part(survey, c) for c in numbers]
+        params = {id(p): p for c in numbers for p in drawn[c]}
+        width = max(sum(map(len, params.values())), 1)
+        most = min(room * _MOST_DRAWS, min(room * _MOST_NUMBERS, options.draw_limit) / width)
+        count = min(round(max(wanted[c] for c in numbers)), int(most))
+        counts |= {part: max(count, sources.sampling.stated[part]) for part in parts}
+    return counts
+
+
+def _for_the_check(
+    survey: Survey, compiled: Compiled, options: Options, checked: list[int]
+) -> Problem:
+    """The problem on fresh draws. It is refused if they or the solve's cannot show a risk."""
+    stated, chances, wanted = compiled.sources.sampling.stated, compiled.problem.chances, {}
+    for c in checked:
+        part = _part(survey, c)
+        factor = _CHECK_FACTOR_WITH_RECOURSE if part == RECOURSE else _CHECK_FACTOR
+        wanted[c] = max(factor * stated[part], _FAILURES_TO_SEE_A_RISK / chances[c].risk)
+    counts = _shared_counts(survey, compiled, options, wanted, _ROOM_FOR_THE_CHECK)
+    for c in checked:
+        part = _part(survey, c)
+        _require_visible_risk(compiled.declared[c], chances[c].risk, stated[part], counts[part])
+    sources = _sources(survey, options, stated | counts, _STREAM_OF_THE_CHECK)
+    fresh = compile_model(survey, sources, options.tolerance, sources_of_means=compiled.sources)
+    return fresh.problem
+
+
+def _require_visible_risk(item: Declared, risk: float, count: int, fresh_count: int) -> None:
+    """The solve must expect a failure among its draws, and the check enough to count them."""
+    if item.table.weights is None:
+        # A long table has a draw for each of its lines.
+        count = max(count, item.table.features.count)
+    needed = round(_FAILURES_TO_SEE_A_RISK / risk)
+    if count < round(1 / risk) or max(count, fresh_count) < needed:
+        raise ModelError(
+            f"{item.subject} allows a risk of {risk:.3g}, which its {count:,} draws and "
+            f"{fresh_count:,} fresh ones are too few to see: that takes about {needed:,} draws. "
+            "Ask for a lower probability, or write it as one linear row with one random term or "
+            "with normal ones, which is solved exactly. Or give scenarios=, and take the answer "
+            "as one for that sample alone."
+        )
+
+
+def _exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, Chance]]:
+    problem, quantiles, cones = compiled.problem, {}, {}
     staged = () if problem.stage is None else problem.stage.chances
-    for c in _drawn(compiled):
+    for c in _drawn(compiled, plain):
         item, chance = compiled.declared[c], problem.chances[c]
         if c in staged or chance.probability_column is not None:
             continue
         if (at_quantile := _at_quantile(compiled, item, chance)) is not None:
-            found[c] = "quantile", at_quantile
+            quantiles[c] = "quantile", at_quantile
         elif (with_moments := _with_moments(compiled, item, chance)) is not None:
             cones[c] = "cone", with_moments
+    # The search cannot yet take cones beside a constraint that needs scenarios.
+    if len(quantiles) + len(cones) < len(problem.chances) or problem.stage is not None:
+        return quantiles
     is_easy = problem.program.integer.sum() <= _MOST_INTEGERS_IN_A_CONE and not problem.nonconvex
-    is_whole = len(found) + len(cones) == len(problem.chances) and problem.stage is None
-    is_linear = not any(chance.terms.curves for chance in problem.chances)
-    return found | cones if is_easy and is_whole and is_linear else found
+    return quantiles | cones if is_easy else quantiles
 
 
 def _at_quantile(compiled: Compiled, item: Declared, chance: Chance) -> Chance | None:
@@ -157,16 +296,16 @@ def _at_quantile(compiled: Compiled, item: Declared, chance: Chance) -> Chance |
     column = terms.feature[random[0]]
     feature = next(feature for feature, own in item.table.column.items() if own == column)
     member = compiled.reader.features.definitions[feature]
-    law = None if isinstance(member, Node) else sources.source(member.parent_component())
-    if not isinstance(law, Distribution):
+    source = None if isinstance(member, Node) else sources.source(member.parent_component())
+    if not isinstance(source, Distribution):
         return None
-    if (marginal := law.marginal(sources.position(member))) is None:
+    if (marginal := source.marginal(sources.position(member))) is None:
         return None
     line = np.zeros(terms.width)
     line[column] = quantile(marginal, chance.risk, bool(terms.coefficient[random[0]] > 0))
     if not np.isfinite(line[column]):
         return None
-    # As a normal law without spread, it can stand beside cones.
+    # As a normal distribution without spread, it can stand beside cones.
     normal = line, np.zeros((terms.width, terms.width))
     return replace(chance, features=Features.of(line[None]), masses=None, budget=0, normal=normal)
 
