@@ -39,6 +39,11 @@ _STATUS = {
     "kInterrupt": Status.INTERRUPTED,
     "kHighsInterrupt": Status.INTERRUPTED,
 }
+# The settings of the next tries: first the same again, then HiGHS's own tolerances and presolve.
+_AFTER_NUMERICAL_TROUBLE: tuple[dict[str, Any], ...] = (
+    {},
+    {"presolve": "on"} | {name: 1e-7 for name in TOLERANCES if "feasibility" in name},
+)
 # With few integers these take most of the time, and plain branching is two to three times faster.
 _FEW_INTEGERS = 120
 _DEAR_HEURISTICS = [
@@ -180,10 +185,11 @@ class HighsMaster:
             settings = quadratic_settings(self._program.size, len(self._ids))
             apply_options(highs, {**settings, **self._options})
         status = self._run(deadline)
-        if status not in _STATUS:
-            status = self._run_again_with_care(deadline)
-        elif status == "kInfeasible" and self._is_integer and limits.prove:
-            status = self._run_again_without_presolve(deadline)
+        for settings in _AFTER_NUMERICAL_TROUBLE:
+            if status not in _STATUS:
+                status = self._run_afresh(deadline, settings)
+        if status == "kInfeasible" and self._is_integer and limits.prove:
+            status = self._check_presolve(deadline)
         if status == "kUnboundedOrInfeasible" and self._is_infeasible(deadline):
             return Solution(Status.INFEASIBLE, bound=np.inf)
         solution = self._solution(status)
@@ -237,30 +243,28 @@ class HighsMaster:
             raise errors[0]
         return stop.is_set()
 
-    def _run_again_with_care(self, deadline: float) -> str:
-        """After numerical trouble: start afresh, and then with HiGHS's own tolerances."""
-        loose = {name: 1e-7 for name in TOLERANCES if name.endswith("feasibility_tolerance")}
-        for settings in ({}, {**loose, "presolve": "on"}):
-            before = {name: self._highs.getOptionValue(name)[1] for name in settings}
-            apply_options(self._highs, settings)
-            self._highs.clearSolver()
-            status = self._run(deadline)
-            apply_options(self._highs, before)
-            if status in _STATUS:
-                break
+    def _run_afresh(self, deadline: float, settings: Mapping[str, Any]) -> str:
+        """Run from nothing. The settings hold for this run, where the user has not set them."""
+        settings = {name: settings[name] for name in settings.keys() - self._options.keys()}
+        before = {name: self._highs.getOptionValue(name)[1] for name in settings}
+        apply_options(self._highs, settings)
+        self._highs.clearSolver()
+        status = self._run(deadline)
+        apply_options(self._highs, before)
         return status
 
-    def _run_again_without_presolve(self, deadline: float) -> str:
+    def _check_presolve(self, deadline: float) -> str:
         """Presolve has called feasible integer programs infeasible, and leaves no certificate."""
         highs = self._highs
-        before = highs.getOptionValue("presolve")[1]
+        if "presolve" in self._options or highs.getOptionValue("presolve")[1] == "off":
+            return "kInfeasible"
+        soon = min(deadline, time.perf_counter() + _SECONDS_FOR_A_SECOND_LOOK)
+        status = self._run_afresh(soon, {"presolve": "off"})
+        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return status if status == "kInterrupt" else "kInfeasible"
+        # Presolve was wrong about this program, so it stays off.
         highs.setOptionValue("presolve", "off")
-        highs.clearSolver()
-        status = self._run(min(deadline, time.perf_counter() + _SECONDS_FOR_A_SECOND_LOOK))
-        if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
-            return self._run(deadline) if status == "kTimeLimit" else status
-        highs.setOptionValue("presolve", before)
-        return status if status == "kInterrupt" else "kInfeasible"
+        return self._run(deadline) if status == "kTimeLimit" else status
 
     def _is_infeasible(self, deadline: float) -> bool:
         size = self._program.size

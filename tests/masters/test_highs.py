@@ -35,3 +35,30 @@ def test_a_proof_by_parity_stands():
     assert (solution.status, solution.bound, solution.x) == (Status.INFEASIBLE, np.inf, None)
     master.drop(np.array([1]))
     assert master.solve(Limits(prove=True)).x == pytest.approx([0, 0])
+
+
+@pytest.mark.parametrize("presolve", ["on", "off"])
+def test_the_users_presolve_is_kept_and_runs_once(monkeypatch, presolve):
+    seen = []
+
+    def infeasible(master, deadline):
+        seen.append(master._highs.getOptionValue("presolve")[1])
+        return "kInfeasible"
+
+    monkeypatch.setattr(HighsMaster, "_run", infeasible)
+    master = HighsMaster(program(integer=INTEGERS), {"presolve": presolve})
+    assert master.solve(Limits(prove=True)).status is Status.INFEASIBLE
+    assert seen == [presolve]
+
+
+def test_numerical_trouble_changes_only_what_the_user_left_open(monkeypatch):
+    seen = []
+
+    def failing(master, deadline):
+        names = ("presolve", "primal_feasibility_tolerance")
+        seen.append([master._highs.getOptionValue(name)[1] for name in names])
+        return "kSolveError"
+
+    monkeypatch.setattr(HighsMaster, "_run", failing)
+    assert HighsMaster(program(), {"presolve": "off"}).solve(Limits()).status is Status.FAILED
+    assert seen == [["off", 1e-9], ["off", 1e-9], ["off", 1e-7]]
