@@ -138,6 +138,9 @@ def _block(compiled: Compiled, program: Program) -> tuple[Any, list[Any]]:
     rows = program.rows.select(np.arange(len(program.rows)) >= len(original.rows))
     lengths = np.diff(rows.starts)
     block.rows = pyo.ConstraintList()
+    for column in {chance.probability_column for chance in compiled.problem.chances} - {None}:
+        # The user's own bounds on a probability may be wider, and are not ours to change.
+        block.rows.add(relation(0.0, variables[column], 1.0))
     for i, body in enumerate(bodies(rows, variables)):
         if lengths[i] or i in rows.curves:
             block.rows.add(relation(rows.lower[i], body, rows.upper[i]))

@@ -118,3 +118,15 @@ def test_confidence_and_unknown_options_are_refused():
         BIG_M.apply_to(stock(np.arange(10), probability=0.9, confidence=0.9))
     with pytest.raises(ChanceError, match=r"'bigm'.*'big_m'"):
         BIG_M.apply_to(stock(np.arange(10)), bigm=3)
+
+
+@pytest.mark.parametrize(("sense", "best"), [(pyo.maximize, 1), (pyo.minimize, 0)])
+def test_a_probability_stays_between_zero_and_one(sense, best):
+    m = pyo.ConcreteModel()
+    m.a = RandomParam(samples=np.linspace(1, 2, 10))
+    m.x, m.p = pyo.Var(bounds=(20, 100)), pyo.Var()
+    m.c = ChanceConstraint(expr=m.a * m.x >= 10, probability=m.p)
+    m.goal = pyo.Objective(expr=m.p, sense=sense)
+    pyo.TransformationFactory("chance.bigm").apply_to(m)
+    pyo.SolverFactory("highs").solve(m)
+    assert (m.p.value, m.p.bounds) == (pytest.approx(best), (None, None))
