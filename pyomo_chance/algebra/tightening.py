@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .accuracy import ROUNDING
-from .arrays import Array, sum_by
+from .arrays import Array, max_by, sum_by
 from .program import Program, Rows
 
+# What a sum of exact terms loses in floating point, as a share of the terms.
+ROUNDING = 1e-14
 # Chains of rows pass a bound on one row a round, and longer ones seldom gain much.
 _ROUNDS = 10
-# A round that narrows no variable by this share of its range ends the propagation.
+# A round that finds no new bound, and narrows no range by this share, ends the propagation.
 _WORTHWHILE = 1e-3
 # An integer's bound is rounded only once it is this far past a whole number.
 _INTEGER_SLACK = 1e-6
@@ -35,14 +36,42 @@ def implied_bounds(program: Program, cutoff: float = np.inf) -> tuple[Array, Arr
         is_known = sum_by(row, is_open * 1.0, len(rows))[row] == is_open
         with np.errstate(over="ignore"):
             limits = room / value
-        width = upper - lower
+        width, missing = upper - lower, np.isinf([lower, upper]).sum()
         np.minimum.at(upper, column[is_known & rises], limits[is_known & rises])
         np.maximum.at(lower, column[is_known & ~rises], limits[is_known & ~rises])
         lower = np.where(program.integer, np.ceil(lower - _INTEGER_SLACK), lower)
         upper = np.where(program.integer, np.floor(upper + _INTEGER_SLACK), upper)
-        if (lower > upper).any() or not (upper - lower < (1 - _WORTHWHILE) * width).any():
+        has_narrowed = (upper - lower < (1 - _WORTHWHILE) * width).any()
+        if (lower > upper).any() or not (has_narrowed or np.isinf([lower, upper]).sum() < missing):
             break
     return lower, upper
+
+
+def sizes_that_matter(program: Program) -> Array:
+    """Each variable's typical size, or less where less of it already frees another variable.
+
+    In ``make <= 1e9 * share``, a share of 1e-9 times the typical make is all that the row asks for,
+    whatever the share's bounds and other rows suggest. Such sizes pass along chains of rows.
+    """
+    rows = _upper_limits(program.rows)
+    row, column, weight = rows.row, rows.column, np.abs(rows.value)
+    # As its variable moves away from zero, an entry either uses the row's room or gives it more.
+    ends = rows.value * np.array(implied_bounds(program))[:, column]
+    uses_room = ends.max(axis=0) >= -_WORTHWHILE * ends.min(axis=0)
+    gives_room = ~uses_room & ~program.integer[column]
+    width = program.upper - program.lower
+    typical = sizes = halfway = np.minimum(program.typical, width)
+    for done in range(2 * _ROUNDS):
+        used = max_by(row[uses_room], (weight * sizes[column])[uses_room], len(rows))
+        is_link = gives_room & (used[row] > 0)
+        enough = np.maximum(used, np.abs(rows.upper))[row[is_link]] / weight[is_link]
+        smaller = sizes.copy()
+        np.minimum.at(smaller, column[is_link], enough)
+        if (smaller >= (1 - _WORTHWHILE) * sizes).all():
+            return sizes
+        sizes, halfway = smaller, smaller if done < _ROUNDS else halfway
+    # What is still shrinking lies on a cycle, such as x <= 9 y and y <= 9 x, which opens nothing.
+    return np.where(sizes < (1 - _WORTHWHILE) * halfway, typical, sizes)
 
 
 def without_loose_bounds(program: Program) -> Program:

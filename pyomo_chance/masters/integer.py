@@ -15,7 +15,12 @@ import numpy as np
 from ..algebra.accuracy import broken_rows, is_within_gap, objective_noise, rounded
 from ..algebra.arrays import Array, max_by
 from ..algebra.program import Program
-from ..algebra.tightening import implied_bounds, with_small_coefficients, without_fixed
+from ..algebra.tightening import (
+    implied_bounds,
+    sizes_that_matter,
+    with_small_coefficients,
+    without_fixed,
+)
 from .base import Limits, Master, Solution, Status
 from .ledger import RecordingMaster
 
@@ -57,11 +62,12 @@ class IntegerMaster(RecordingMaster):
 
 
 def is_well_conditioned(program: Program) -> bool:
+    """Whether no integer has a big M, in its own row or through a chain of continuous links."""
     rows, count = program.rows, len(program.rows)
     is_integer, sizes = program.integer[rows.column], np.abs(rows.value)
     largest = max_by(rows.row[is_integer], sizes[is_integer], count)
     is_rest = ~is_integer | (sizes * _PEERS < largest[rows.row])
-    reach = np.minimum(program.typical, program.upper - program.lower)[rows.column]
+    reach = sizes_that_matter(program)[rows.column]
     rest = max_by(rows.row[is_rest], (sizes * reach)[is_rest], count)
     rest[list(rows.curves)] = 0.0
     return not ((rest > 0) & (largest > _UNSAFE_RATIO * rest)).any()
@@ -93,13 +99,20 @@ class _Tree:
         x: Array | None = rounded(program, solved)
         assert x is not None
         if len(broken_rows(program, x)):
-            x = None if program.integer.all() else self._solve(node.with_integers_at(x), False).x
+            x = None if program.integer.all() else self._completed(node.with_integers_at(x))
             x = None if x is None else rounded(program, x)
             if x is None or len(broken_rows(program, x)):
                 return None
         if (value := program.objective(x)) < self._value:
             self.best, self._value = x, value
         return x
+
+    def _completed(self, fixed: Program) -> Array | None:
+        """The best continuous values. The implied bounds close what a tolerance would leave ajar."""
+        lower, upper = implied_bounds(fixed)
+        if (lower <= upper).all():
+            fixed = replace(fixed, lower=lower, upper=upper)
+        return self._solve(fixed, prove=False).x
 
     def _solve(self, program: Program, prove: bool) -> Solution:
         # Even past the deadline, a point that was found is worth a moment to make exact.
