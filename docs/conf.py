@@ -25,7 +25,8 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 _SIDEBAR = {
     "Start": ["docs/tutorial", "docs/gallery", "docs/troubleshooting"],
     "Manual": [
-        *("docs/modelling", "docs/distributions", "docs/recourse", "docs/guarantees"),
+        *("docs/modelling", "docs/distributions", "docs/recourse"),
+        *("docs/pyomo-components", "docs/guarantees"),
         *("docs/ambiguity", "docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),
     ],
     "Evidence": ["docs/benchmarks", "docs/paper"],

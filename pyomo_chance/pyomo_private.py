@@ -4,7 +4,10 @@ The components and transformations also override the private methods in `OVERRID
 Pyomo is extended. `tests/test_pyomo_private.py` checks both against the installed release.
 """
 
+import functools
+import weakref
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from pyomo.core.base import Constraint, Param, Transformation, Var
@@ -53,6 +56,24 @@ def fill_args(expression: Any, args: tuple[Any, ...]) -> None:
 def collect_with(expression_type: type, collector: Callable[..., Any]) -> None:
     """Say what the standard representation, as persistent solvers use it, does with a type."""
     standard_repn._repn_collectors[expression_type] = collector
+
+
+def binary_of(boolean: Any) -> Any:
+    """The binary of a BooleanVar, or None. The public method may add one to the model."""
+    link = boolean._associated_binary
+    return link() if isinstance(link, weakref.ref) else None
+
+
+def apply_within(transformation: Any, context: Callable[[Any], AbstractContextManager]) -> None:
+    """From now on this class of transformation runs within ``context(model)``."""
+    apply = transformation._apply_to
+
+    @functools.wraps(apply)
+    def wrapped(self: Any, model: Any, **options: Any) -> Any:
+        with context(model):
+            return apply(self, model, **options)
+
+    transformation._apply_to = wrapped
 
 
 def symbol_map(results: Any) -> Any:

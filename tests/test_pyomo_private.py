@@ -45,6 +45,8 @@ OWNERS = {
     "_rule": pyo.Constraint,
     "_args_": lambda: pyo.sin(member()),
     "_repn_collectors": lambda: standard_repn,
+    "_associated_binary": pyo.BooleanVar,
+    "_apply_to": lambda: pyo.TransformationFactory("gdp.bigm"),
     "_smap": loaded_results,
     "_solver_model": lambda: persistent("highs"),
     "_update_gurobi_model": lambda: persistent("gurobi_persistent"),
@@ -77,6 +79,8 @@ def test_pyomo_has_the_methods_that_we_override():
 @pytest.mark.parametrize("path", sorted(ROOT.rglob("*.py")), ids=lambda path: path.stem)
 def test_no_other_module_uses_them(path):
     known = {*OWNERS, "_index_set", "_constructed", "_parent", "_component", "_active"}
+    # Our own transformations call the method that they override.
+    known -= {"_apply_to"}
     text = path.read_text(encoding="utf-8")
     if path.name != "pyomo_private.py" and ("from pyomo." in text or "import pyomo." in text):
         assert not private_attributes(path) & known, "move this use to pyomo_private.py"

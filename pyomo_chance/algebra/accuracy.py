@@ -9,18 +9,16 @@ import numpy as np
 from .arrays import Array, max_by
 from .formula import evaluate, evaluate_all
 from .program import DEFAULT_TOLERANCE, Program
-from .tightening import ROUNDING as ROUNDING
-from .tightening import sizes_that_matter
 
 # Within this relative distance of a bound, an answer is optimal.
 OPTIMALITY_GAP = 1e-6
+# What a sum of exact terms loses in floating point, as a share of the terms.
+ROUNDING = 1e-14
 # The least exact solvers give continuous values to about this share.
 _SOLVER_PRECISION = 1e-8
 # Near an objective of 0 no relative gap closes, so this much of the cheapest variable is nothing.
 _NEGLIGIBLE_AMOUNT = 1e-7
 _LARGEST_NEGLIGIBLE_COST = 1e-6
-# A row is a link to a big M if its continuous terms matter from this share of its size on.
-_LINK_SHARE = 1e-3
 # In an ordered set, a value up to this counts as zero.
 _UNUSED = 1e-6
 
@@ -43,16 +41,8 @@ def broken_rows(program: Program, x: Array, strict: bool = True) -> Array:
     rounding[curved] = np.maximum(rounding[curved], _SOLVER_PRECISION * values)
     # A curve may be a small difference of large terms, so its value says little of its scale.
     largest[curved] = 1.0
-    if not strict:
-        return np.flatnonzero(misses > np.maximum(program.tolerance, rounding))
-    scale = np.minimum(largest, 1.0)
-    if program.is_discrete and (misses > rounding).any():
-        # A share of 1e-8 beside a binary at 0 is no small miss if another row multiplies it by 1e9.
-        amounts = np.maximum(at, sizes_that_matter(program)[rows.column])
-        continuous = max_by(rows.row, sizes * amounts * ~program.integer[rows.column], len(rows))
-        continuous[curved] = 0.0
-        scale = np.where((continuous > 0) & (continuous < _LINK_SHARE * scale), continuous, scale)
-    slack = min(program.tolerance, DEFAULT_TOLERANCE) * scale
+    stricter = min(program.tolerance, DEFAULT_TOLERANCE) * np.minimum(largest, 1.0)
+    slack = stricter if strict else program.tolerance
     return np.flatnonzero(misses > np.maximum(slack, rounding))
 
 

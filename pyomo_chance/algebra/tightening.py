@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, max_by, sum_by
+from .accuracy import ROUNDING
+from .arrays import Array, sum_by
 from .program import Program, Rows
 
-# What a sum of exact terms loses in floating point, as a share of the terms.
-ROUNDING = 1e-14
 # Chains of rows pass a bound on one row a round, and longer ones seldom gain much.
 _ROUNDS = 10
 # A round that finds no new bound, and narrows no range by this share, ends the propagation.
@@ -22,7 +21,7 @@ def implied_bounds(program: Program, cutoff: float = np.inf) -> tuple[Array, Arr
 
     They cross if there are no such points. Each is moved outwards by its rounding error.
     """
-    rows = _upper_limits(program.rows)
+    rows = upper_limits(program.rows)
     if np.isfinite(cutoff) and program.quadratic is None and program.curve is None:
         rows = Rows.stack([rows, Rows.dense(program.cost, cutoff - program.offset)])
     row, column, value = rows.row, rows.column, rows.value
@@ -45,33 +44,6 @@ def implied_bounds(program: Program, cutoff: float = np.inf) -> tuple[Array, Arr
         if (lower > upper).any() or not (has_narrowed or np.isinf([lower, upper]).sum() < missing):
             break
     return lower, upper
-
-
-def sizes_that_matter(program: Program) -> Array:
-    """Each variable's typical size, or less where less of it already frees another variable.
-
-    In ``make <= 1e9 * share``, a share of 1e-9 times the typical make is all that the row asks for,
-    whatever the share's bounds and other rows suggest. Such sizes pass along chains of rows.
-    """
-    rows = _upper_limits(program.rows)
-    row, column, weight = rows.row, rows.column, np.abs(rows.value)
-    # As its variable moves away from zero, an entry either uses the row's room or gives it more.
-    ends = rows.value * np.array(implied_bounds(program))[:, column]
-    uses_room = ends.max(axis=0) >= -_WORTHWHILE * ends.min(axis=0)
-    gives_room = ~uses_room & ~program.integer[column]
-    width = program.upper - program.lower
-    typical = sizes = halfway = np.minimum(program.typical, width)
-    for done in range(2 * _ROUNDS):
-        used = max_by(row[uses_room], (weight * sizes[column])[uses_room], len(rows))
-        is_link = gives_room & (used[row] > 0)
-        enough = np.maximum(used, np.abs(rows.upper))[row[is_link]] / weight[is_link]
-        smaller = sizes.copy()
-        np.minimum.at(smaller, column[is_link], enough)
-        if (smaller >= (1 - _WORTHWHILE) * sizes).all():
-            return sizes
-        sizes, halfway = smaller, smaller if done < _ROUNDS else halfway
-    # What is still shrinking lies on a cycle, such as x <= 9 y and y <= 9 x, which opens nothing.
-    return np.where(sizes < (1 - _WORTHWHILE) * halfway, typical, sizes)
 
 
 def without_loose_bounds(program: Program) -> Program:
@@ -125,7 +97,7 @@ def without_fixed(program: Program) -> Program:
     return program.with_only(rows.eased(error))
 
 
-def _upper_limits(rows: Rows) -> Rows:
+def upper_limits(rows: Rows) -> Rows:
     """The linear rows, each side as ``a.x <= b``, without zero entries."""
     used = rows.value != 0
     rows = replace(rows, row=rows.row[used], column=rows.column[used], value=rows.value[used])

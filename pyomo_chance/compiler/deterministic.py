@@ -91,10 +91,8 @@ def build_program(
 ) -> Program:
     """`typical_rows` stand in for the chance constraints when sizing the variables."""
     size = len(variables)
-    lower, upper, integer, start = np.array([_describe(v) for v in variables]).reshape(-1, 4).T
+    lower, upper, integer, start = np.array([describe(v) for v in variables]).reshape(-1, 4).T
     integer = integer.astype(bool)
-    lower = np.where(integer, np.ceil(lower - 1e-9), lower)
-    upper = np.where(integer, np.floor(upper + 1e-9), upper)
 
     linear = np.zeros(size + 1)
     for (_, column), coefficient in objective.linear.items():
@@ -113,8 +111,8 @@ def build_program(
     )
 
 
-def _describe(variable: Any) -> tuple[float, float, bool, float]:
-    """Bounds, integrality and initial value."""
+def describe(variable: Any) -> tuple[float, float, bool, float]:
+    """Bounds, which are whole for an integer, then integrality and the initial value."""
     is_fixed = not isinstance(variable, RecourseVarData) and variable.fixed
     try:
         low, high = (variable.value,) * 2 if is_fixed else variable.bounds
@@ -128,9 +126,8 @@ def _describe(variable: Any) -> tuple[float, float, bool, float]:
             f"Var '{variable.name}' has the domain {variable.domain}, which solvers do not take. "
             "Use real or integer variables."
         )
-    return (
-        -np.inf if low is None or low <= -_INFINITE_BOUND else low,
-        np.inf if high is None or high >= _INFINITE_BOUND else high,
-        is_integer,
-        np.nan if variable.value is None else variable.value,
-    )
+    low = -np.inf if low is None or low <= -_INFINITE_BOUND else low
+    high = np.inf if high is None or high >= _INFINITE_BOUND else high
+    if is_integer:
+        low, high = float(np.ceil(low - 1e-9)), float(np.floor(high + 1e-9))
+    return low, high, is_integer, np.nan if variable.value is None else variable.value

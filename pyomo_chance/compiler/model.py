@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.curvature import NEARLY, PROVED, is_concave, is_convex, quadratic_is_convex
 from ..algebra.intervals import Box
+from ..algebra.links import link_factors
 from ..algebra.program import Program, require_usable
 from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
@@ -28,7 +29,7 @@ from .reader import Reader
 from .recourse import StageReader
 from .sources import Sources
 from .stochastic import Declared, normal_moments, read_chance
-from .survey import Survey
+from .survey import Survey, recourse_subject
 
 # An implied bound is a sum of floats.
 _SLACK = 1e-12
@@ -57,7 +58,7 @@ class Compiled:
     def require_one_stage(self, what: str) -> None:
         if self.recourse:
             raise ModelError(
-                f"{what} takes no recourse, such as RecourseVar '{self.recourse[0].name}'. "
+                f"{what} takes no recourse, such as {recourse_subject(self.recourse[0])}. "
                 'Use method="auto" or "big-m", or the transformation "chance.bigm".'
             )
 
@@ -132,6 +133,8 @@ def compile_model(
     typical_rows = [item.typical_rows() for item in declared + staged]
     program = build_program(reader.variables, form, rows, ordered_sets, typical_rows)
     program = replace(program, tolerance=tolerance)
+    if program.is_discrete:
+        program = _with_links_scaled(program, later)
     if objective is not None:
         require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
     recourse = None if later is None else later.variables[0]
@@ -166,7 +169,19 @@ def compile_model(
         ),
         variables=reader.variables[: later.variable_count],
         recourse=later.variables,
-        always=[survey.in_every_scenario[i] for i in later.always.origin],
+        always=[later.constraints[i] for i in later.always.origin],
+    )
+
+
+def _with_links_scaled(program: Program, later: StageReader | None) -> Program:
+    """Give each link to a big M the units in which missing it by the tolerance opens nothing."""
+    rows, count = program.rows, len(program.rows)
+    factors = link_factors(program if later is None else program.with_rows(later.mean_rows()))
+    if later is not None:
+        later.scale_rows(factors[count:])
+    lower, upper = rows.lower * factors[:count], rows.upper * factors[:count]
+    return program.with_only(
+        replace(rows, value=rows.value * factors[rows.row], lower=lower, upper=upper)
     )
 
 
@@ -209,8 +224,9 @@ def _first_nonconvex(
             for row in (j for j, c in item.terms.curves.items() if not is_convex(c, ranges, slack)):
                 if item.component is not None:
                     return _quoted(item.component, item.component.rows[item.origin[row]])
-                is_cost = later is not None and item is later.cost
-                owner = survey.objective if is_cost else survey.in_every_scenario[item.origin[row]]
+                assert later is not None
+                is_cost = item is later.cost
+                owner = survey.objective if is_cost else later.constraints[item.origin[row]]
                 return _quoted(owner, owner.expr)
     for item, chance in zip(declared, chances, strict=True):
         if not has_convex_margins(chance, box, slack):

@@ -7,16 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core.base import Var
+from pyomo.core.base import Binary, Constraint, Piecewise, Var
 
+from ..algebra.arrays import Array
 from ..algebra.formula import ONE, variables_of
-from ..algebra.program import Program
+from ..algebra.program import Program, Rows
 from ..algebra.units import unit_for
 from ..errors import ModelError
 from ..modeling.chance_constraint import Target
-from ..modeling.recourse_var import RecourseVarData, variables_in
+from ..modeling.recourse_var import RecourseVar, variables_in
 from ..scenarios.second_stage import SecondStage
-from .deterministic import Subject
+from .deterministic import Subject, describe
 from .forms import Form
 from .means import Visible
 from .reader import Reader
@@ -38,23 +39,33 @@ class StageReader:
         self, survey: Survey, reader: Reader, average: Callable[[Form, Any], Form]
     ) -> None:
         self._survey, self._reader, self._average = survey, reader, average
+        is_recourse = survey.stages.is_recourse
+        # The constraints that hold in every scenario: the user's, and those that stand in for more.
+        self.constraints = list(survey.in_every_scenario)
+        for ordered in survey.sets_in_every_scenario:
+            self.constraints += _with_binaries(ordered)
         objective = [] if survey.objective is None else [survey.objective.expr]
-        rows = [c.expr for c in (*survey.constraints, *survey.in_every_scenario)]
+        rows = [c.expr for c in (*survey.constraints, *self.constraints)]
         rows += [row for chance in survey.chances for row in chance.rows]
         found = list(variables_in(objective + rows))
         for variable in found:
-            if not isinstance(variable, RecourseVarData) and not variable.fixed:
+            if not is_recourse(variable) and not variable.fixed:
                 reader.column(variable)
         self.variable_count = len(reader.variables)
-        self._has_cost = any(isinstance(v, RecourseVarData) for v in variables_in(objective))
+        self._has_cost = survey.stages.recourse_in(objective) is not None
         if self._has_cost:
-            stand_in = Var(name="the mean recourse cost")
-            stand_in.construct()
-            reader.column(stand_in)
+            reader.column(_built(Var(name="the mean recourse cost")))
         self._first_size = len(reader.variables)
-        for variable in found:
-            if isinstance(variable, RecourseVarData):
-                reader.column(variable)
+        for variable in filter(is_recourse, found):
+            reader.column(variable)
+        for variable in self.variables:
+            # A solve leaves the scenarios' values here, also for a variable that Pyomo made.
+            vars(variable.parent_component()).setdefault("_last_values", {})
+            low, high, *_ = describe(variable)
+            if low > high:
+                # A scenario's program cannot have crossed bounds, but it can be infeasible.
+                name = f"the upper bound of {variable.name}"
+                self.constraints.append(_built(Constraint(expr=variable <= high, name=name)))
         self._size = len(reader.variables)
         self._costs: list[Form] = []
         self._cost = Form()
@@ -108,7 +119,7 @@ class StageReader:
             for c, chance in enumerate(survey.chances)
             if id(chance) in survey.with_recourse
         }
-        ordinary = [read_rows([c.expr], Subject(c), reader)[0] for c in survey.in_every_scenario]
+        ordinary = [read_rows([c.expr], Subject(c), reader)[0] for c in self.constraints]
         always = [form for own in ordinary for form in own] or [Form.number(-1.0)]
         everything = [self._cost, *always, *(form for own, _ in forms.values() for form in own)]
         used = set().union(*(form.features() for form in everything))
@@ -125,9 +136,20 @@ class StageReader:
         chances = survey.chances
         return {c: declared(chances[c], chances[c]._target(), *own) for c, own in forms.items()}
 
+    def mean_rows(self) -> Rows:
+        """The rows that hold in every scenario, at the mean of a few scenarios."""
+        terms, mean = self.always.terms, self.always.pilot.features.mean(axis=0)
+        return terms.instantiate(np.tile(mean, (terms.count, 1)), np.arange(terms.count))
+
+    def scale_rows(self, factors: Array) -> None:
+        terms = self.always.terms
+        scaled = replace(terms, coefficient=terms.coefficient * factors[terms.row])
+        self.always = replace(self.always, terms=scaled)
+
     def stage(self, both: Program, chances: Sequence[int]) -> SecondStage:
         table = self.always.table
-        count = table.features.count
+        count, later = table.features.count, slice(self._first_size, None)
+        both.upper[later] = np.maximum(both.upper, both.lower)[later]
         if self._has_cost:
             sizes = self.cost.typical_rows()
             size = float(sizes.value @ both.typical[sizes.column]) or 1.0
@@ -142,3 +164,33 @@ class StageReader:
             np.full(count, 1 / count) if table.weights is None else table.weights,
             table.labels,
         )
+
+
+def _with_binaries(ordered: Any) -> list[Any]:
+    """Rows for an ordered set in each scenario: a binary opens each run of `level` neighbours."""
+    members = [variable for variable, _ in sorted(ordered.get_items(), key=lambda item: item[1])]
+    runs = [
+        _built(RecourseVar(domain=Binary, name=f"{ordered.name}.run[{start}]"))
+        for start in range(max(len(members) - ordered.level + 1, 1))
+    ]
+    rows = [sum(runs) <= 1]
+    for place, variable in enumerate(members):
+        low, high, *_ = describe(variable)
+        if isinstance(ordered.parent_block().parent_component(), Piecewise):
+            # Its weights have no upper bound, but they add up to 1.
+            high = 1.0
+        if not np.isfinite([low, high]).all():
+            raise ModelError(
+                f"{Subject(ordered)} has recourse, so it is stated with binaries in each scenario. "
+                f"That needs both bounds on '{variable.name}'."
+            )
+        is_open = sum(runs[max(place - ordered.level + 1, 0) : place + 1])
+        rows += [variable <= high * is_open] if high > 0 else []
+        rows += [variable >= low * is_open] if low < 0 else []
+    return [_built(Constraint(expr=row, name=ordered.name)) for row in rows]
+
+
+def _built(component: Any) -> Any:
+    """A component that belongs to no model."""
+    component.construct()
+    return component

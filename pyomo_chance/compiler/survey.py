@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.component import ActiveComponent
+from pyomo.dae import DerivativeVar
 
 from ..errors import ModelError, OptionError
 from ..modeling.chance_constraint import ChanceConstraintData
-from ..modeling.recourse_var import RecourseVar, first_recourse_in
+from ..modeling.recourse_var import RecourseVarData
 from .deterministic import Subject
 from .reader import means_in, random_params
 from .sources import Sampling, Sources
+from .stages import Stages
 
 
 class Survey:
@@ -24,7 +27,7 @@ class Survey:
         _require_concrete(model)
         if whole:
             _require_solvable(model)
-        self.model = model
+        self.model, self.stages = model, Stages(model.model())
         active = list(model.component_data_objects(Constraint, active=True))
         self.chances = [c for c in active if isinstance(c, ChanceConstraintData)]
         self.constraints = [c for c in active if not isinstance(c, ChanceConstraintData)]
@@ -37,12 +40,13 @@ class Survey:
 
         self.averages: list[list[Any]] = []
         self.meetings = [random_params(chance.rows, self.averages) for chance in self.chances]
-        # The ordinary constraints and the chance constraints that mention recourse, and the random
-        # parameters that the recourse sees.
+        # The ordinary constraints, ordered sets and chance constraints that mention recourse, and
+        # the random parameters that the recourse sees.
         self.in_every_scenario: list[Any] = []
+        self.sets_in_every_scenario: list[Any] = []
         self.with_recourse: set[int] = set()
         self.seen_by_recourse: list[Any] = []
-        self.has_recourse = RecourseVar in model.model().collect_ctypes() and self._find_recourse()
+        self.has_recourse = self.stages.has_recourse and self._find_recourse()
         # The ordinary components that hold an Expectation.
         self.averaging = []
         for component in (*objectives, *self.constraints):
@@ -56,37 +60,43 @@ class Survey:
                 self.averaging.append(component)
 
     def _find_recourse(self) -> bool:
-        later = [c for c in self.constraints if first_recourse_in([c.expr]) is not None]
-        chances = [c for c in self.chances if first_recourse_in(c.rows) is not None]
-        self.in_every_scenario, self.with_recourse = later, set(map(id, chances))
-        moved = set(map(id, later))
-        self.constraints = [c for c in self.constraints if id(c) not in moved]
-        rows = [(c, c.expr) for c in later] + [(c, row) for c in chances for row in c.rows]
+        recourse_in = self.stages.recourse_in
+
+        def split(items: list[Any], parts: Callable[[Any], Any]) -> tuple[list[Any], list[Any]]:
+            """The items without recourse, and those with it."""
+            by_stage: tuple[list[Any], list[Any]] = [], []
+            for item in items:
+                by_stage[recourse_in(parts(item)) is not None].append(item)
+            return by_stage
+
+        self.constraints, self.in_every_scenario = split(self.constraints, lambda c: [c.expr])
+        self.ordered_sets, self.sets_in_every_scenario = split(
+            self.ordered_sets, lambda ordered: ordered.get_variables()
+        )
+        _, chances = split(self.chances, lambda chance: chance.rows)
+        self.with_recourse = set(map(id, chances))
+        rows = [(c, c.expr) for c in self.in_every_scenario]
+        rows += [(chance, row) for chance in chances for row in chance.rows]
         for component, row in rows:
-            if (found := first_recourse_in(means_in(row))) is not None:
+            if (found := recourse_in(means_in(row))) is not None:
                 raise ModelError(
-                    f"{Subject(component)} has RecourseVar '{found.name}' inside an Expectation, "
+                    f"{Subject(component)} has {recourse_subject(found)} inside an Expectation, "
                     "which ties the scenarios together. Price it in the objective instead."
-                )
-        for ordered in self.ordered_sets:
-            if (found := first_recourse_in(ordered.get_variables())) is not None:
-                raise ModelError(
-                    f"{Subject(ordered)} has RecourseVar '{found.name}'. State it with binaries."
                 )
         costs = []
         if self.objective is not None:
-            if (found := first_recourse_in([self.objective.expr], into_means=False)) is not None:
+            if (found := recourse_in([self.objective.expr], into_means=False)) is not None:
                 raise ModelError(
-                    f"{Subject(self.objective)} uses RecourseVar '{found.name}', which has no "
-                    "single value. Put it inside Expectation(...)."
+                    f"{Subject(self.objective)} uses {recourse_subject(found)}, which has no "
+                    f"single value. Put it inside Expectation(...){_other_remedy(found)}."
                 )
             means = means_in(self.objective.expr)
-            costs = [mean.args[0] for mean in means if first_recourse_in([mean]) is not None]
+            costs = [mean.args[0] for mean in means if recourse_in([mean]) is not None]
         self.seen_by_recourse = random_params([row for _, row in rows] + costs, self.averages)
         for c, chance in enumerate(self.chances):
             if id(chance) in self.with_recourse:
                 self.meetings[c] = self.seen_by_recourse
-        return bool(rows or costs)
+        return bool(rows or costs or self.sets_in_every_scenario)
 
     @property
     def together(self) -> list[list[Any]]:
@@ -130,6 +140,18 @@ class Survey:
         return count
 
 
+def recourse_subject(variable: Any) -> str:
+    if isinstance(variable, RecourseVarData):
+        return f"RecourseVar '{variable.name}'"
+    return f"Pyomo's variable '{variable.name}' of a component with recourse"
+
+
+def _other_remedy(variable: Any) -> str:
+    if isinstance(variable, RecourseVarData):
+        return ""
+    return ", or set a Var equal to it and use that, if it is one decision for all scenarios"
+
+
 def _require_concrete(model: Any) -> None:
     if not hasattr(model, "component_data_objects"):
         raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
@@ -138,6 +160,11 @@ def _require_concrete(model: Any) -> None:
 
 
 def _require_solvable(model: Any) -> None:
+    for derivative in model.component_objects(DerivativeVar, active=True):
+        raise ModelError(
+            f"{Subject(derivative)} is not discretised, so nothing ties it to its variable. "
+            'Apply TransformationFactory("dae.finite_difference") or "dae.collocation" first.'
+        )
     understood = (Block, Constraint, Objective, SOSConstraint, Suffix)
     for ctype in model.collect_ctypes(active=True):
         if issubclass(ctype, ActiveComponent) and ctype not in understood:

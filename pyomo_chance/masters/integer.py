@@ -14,13 +14,9 @@ import numpy as np
 
 from ..algebra.accuracy import broken_rows, is_within_gap, objective_noise, rounded
 from ..algebra.arrays import Array, max_by
+from ..algebra.links import sizes_that_matter
 from ..algebra.program import Program
-from ..algebra.tightening import (
-    implied_bounds,
-    sizes_that_matter,
-    with_small_coefficients,
-    without_fixed,
-)
+from ..algebra.tightening import implied_bounds, with_small_coefficients, without_fixed
 from .base import Limits, Master, Solution, Status
 from .ledger import RecordingMaster
 
@@ -108,7 +104,7 @@ class _Tree:
         return x
 
     def _completed(self, fixed: Program) -> Array | None:
-        """The best continuous values. The implied bounds close what a tolerance would leave ajar."""
+        """The best continuous values, within implied bounds so that no tolerance opens a link."""
         lower, upper = implied_bounds(fixed)
         if (lower <= upper).all():
             fixed = replace(fixed, lower=lower, upper=upper)

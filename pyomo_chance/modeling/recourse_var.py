@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component import UnindexedComponent_set
-from pyomo.core.base.var import Var, VarData
+from pyomo.core.base.var import IndexedVar, Var, VarData
 from pyomo.core.expr.numvalue import native_types
 
 from .. import pyomo_private as private
@@ -24,27 +24,32 @@ class RecourseVarData(VarData):
     __slots__ = ()
 
     @property
-    def fixed(self) -> NoReturn:
-        raise self._no_single_value()
+    def fixed(self) -> bool:
+        self._require_one_scenario()
+        return False
 
     @fixed.setter
     def fixed(self, is_fixed: bool) -> None:
         if is_fixed:
             raise ModelError(f"RecourseVar '{self.name}' cannot be fixed. Give it equal bounds.")
 
-    def is_fixed(self) -> NoReturn:
-        raise self._no_single_value()
+    def is_fixed(self) -> bool:
+        return self.fixed
 
-    def __call__(self, exception: Any = True) -> None:
+    def __call__(self, exception: Any = True) -> Any:
         if exception is not False:
-            raise self._no_single_value()
+            self._require_one_scenario()
+        return self.value
 
     def set_value(self, val: Any, skip_validation: bool = False) -> None:
         if val is not None:
-            raise self._no_single_value()
+            self._require_one_scenario()
+        VarData.set_value(self, val, skip_validation)
 
-    def _no_single_value(self) -> ModelError:
-        return ModelError(
+    def _require_one_scenario(self) -> None:
+        if self.parent_component()._is_being_reformulated:
+            return
+        raise ModelError(
             f"RecourseVar '{self.name}' has a value for each scenario, not one. Solve the "
             'model with SolverFactory("asm") and read results.chance.recourse(...), or first write '
             'out its scenarios with TransformationFactory("chance.bigm").'
@@ -63,6 +68,8 @@ class RecourseVar(Var):
     """
 
     _ComponentDataClass = RecourseVarData
+    # True while one of Pyomo's transformations treats it as the variable of a single scenario.
+    _is_being_reformulated = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not RecourseVar:
@@ -74,7 +81,7 @@ class RecourseVar(Var):
         if {"initialize", "rule"} & settings.keys():
             raise ModelError("A RecourseVar has no single value, so it takes no initialize=.")
         # A type of its own keeps it from what loads, stores or fixes the values of all variables.
-        Var.__init__(self, *index_sets, ctype=RecourseVar, **settings)
+        Var.__init__(self, *index_sets, **{"ctype": RecourseVar, **settings})
         # By index: the values that the last loaded solve gave, one a scenario.
         self._last_values: dict[Any, Any] = {}
 
@@ -91,14 +98,8 @@ class ScalarRecourseVar(RecourseVarData, RecourseVar):
         private.make_scalar(self)
 
 
-class IndexedRecourseVar(RecourseVar):
-    def setlb(self, bound: Any) -> None:
-        for member in self.values():
-            member.setlb(bound)
-
-    def setub(self, bound: Any) -> None:
-        for member in self.values():
-            member.setub(bound)
+class IndexedRecourseVar(RecourseVar, IndexedVar):
+    pass
 
 
 def variables_in(expressions: Iterable[Any], into_means: bool = True) -> Iterator[Any]:

@@ -22,6 +22,9 @@ from ..masters.pyomo_model import bodies, expression, finite, objective_of, rela
 from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
 from ..solving.options import Options
+from .pyomos_own import extend_pyomos_transformations
+
+extend_pyomos_transformations()
 
 
 class ChanceTransformation(Transformation):
@@ -47,6 +50,12 @@ class ChanceTransformation(Transformation):
     def _apply_to(self, model: Any, targets: Any = None, **keywords: Any) -> None:
         options = Options.of(keywords, only=("scenarios", "seed", "draw_limit", *self.OPTIONS))
         survey = Survey(model, whole=False)
+        for disjunction in survey.stages.choices:
+            if disjunction.active:
+                raise ModelError(
+                    f"Disjunction '{disjunction.name}' is decided in each scenario, so its rows "
+                    'are needed. Apply TransformationFactory("gdp.bigm") before this one.'
+                )
         sources = survey.sources(options.sampling)
         if targets is not None:
             chosen = _chances_in(model, targets)
@@ -82,7 +91,11 @@ class ChanceTransformation(Transformation):
                 )
         for owner, expr in replaced:
             owner.set_value(expr)
-        for component in (*survey.chances, *survey.in_every_scenario):
+        for component in (
+            *survey.chances,
+            *survey.in_every_scenario,
+            *survey.sets_in_every_scenario,
+        ):
             component.deactivate()
 
 
@@ -138,9 +151,10 @@ def _block(compiled: Compiled, program: Program) -> tuple[Any, list[Any]]:
     rows = program.rows.select(np.arange(len(program.rows)) >= len(original.rows))
     lengths = np.diff(rows.starts)
     block.rows = pyo.ConstraintList()
-    for column in {chance.probability_column for chance in compiled.problem.chances} - {None}:
-        # The user's own bounds on a probability may be wider, and are not ours to change.
-        block.rows.add(relation(0.0, variables[column], 1.0))
+    for chance in compiled.problem.chances:
+        if chance.probability_column is not None:
+            # The user's own bounds on a probability may be wider, and are not ours to change.
+            block.rows.add(relation(0.0, variables[chance.probability_column], 1.0))
     for i, body in enumerate(bodies(rows, variables)):
         if lengths[i] or i in rows.curves:
             block.rows.add(relation(rows.lower[i], body, rows.upper[i]))

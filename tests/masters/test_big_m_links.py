@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_chance import ChanceConstraint, RandomParam
+from pyomo_chance import ChanceConstraint, Expectation, RandomParam, RecourseVar
 
 DEMANDS = np.arange(11.0, 21)
 OPENING, RUNNING, CAPACITY = (50, 30, 8), (1, 3, 6), (100, 100, 12)
@@ -64,3 +64,26 @@ def test_negative_links_with_a_shared_limit(method):
     m.rows.add(sum(m.link.values()) >= -2)
     found = pyo.SolverFactory("asm").solve(m, method=method).chance
     assert found.objective == pytest.approx(cheapest())
+
+
+@pytest.mark.parametrize("factors", [(1, 1e9), (1e9, 1), (1e3, 1e3, 1e3, 1)], ids=str)
+def test_the_tolerance_opens_no_plant(factors):
+    m = plants(factors)
+    m.rows.add(sum(m.on.values()) <= 0)
+    assert pyo.SolverFactory("asm").solve(m).chance.status == "infeasible"
+
+
+@pytest.mark.parametrize("big_m", [100, 1e9, 1e12])
+@pytest.mark.parametrize("is_decided_later", [False, True])
+def test_a_link_in_the_recourse(big_m, is_decided_later):
+    """Opening costs 5 and saves 2 a unit, so it pays in every scenario."""
+    m = pyo.ConcreteModel()
+    m.d = RandomParam(samples=DEMANDS)
+    m.on = (RecourseVar if is_decided_later else pyo.Var)(domain=pyo.Binary)
+    m.make, m.buy = RecourseVar(bounds=(0, None)), RecourseVar(bounds=(0, 30))
+    m.share, m.rows = RecourseVar(bounds=(0, 1)), pyo.ConstraintList()
+    for row in (m.make <= big_m * m.share, m.share <= m.on, m.make + m.buy == m.d):
+        m.rows.add(row)
+    m.cost = pyo.Objective(expr=Expectation(5 * m.on + m.make + 3 * m.buy))
+    found = pyo.SolverFactory("asm").solve(m).chance
+    assert found.objective == pytest.approx(5 + DEMANDS.mean())
