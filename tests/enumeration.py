@@ -1,5 +1,6 @@
 """Small random models, and the best of all their discard sets as SciPy solves them."""
 
+import copy
 import itertools
 from dataclasses import dataclass
 
@@ -34,6 +35,20 @@ class Block:
         masks = [np.array(bits) for bits in itertools.product([False, True], repeat=len(self.b))]
         masks = [mask for mask in masks if self.allows(mask)]
         return [m for m in masks if not any((m <= o).all() and (m < o).any() for o in masks)]
+
+
+def _squared_distance(target, rows):
+    """The nearest point of a polytope is the target's projection onto one of its faces."""
+    a = np.vstack([sign * row.A for row in rows for sign in (1, -1)])
+    b = np.concatenate([side for row in rows for side in (row.ub, -row.lb)])
+    a, room = a[np.isfinite(b)], (b - a @ target)[np.isfinite(b)]
+    steps = [np.zeros((1, len(target)))]
+    for count in range(1, len(target) + 1):
+        faces = np.array(list(itertools.combinations(range(len(a)), count)))
+        steps.append((np.linalg.pinv(a[faces]) @ room[faces, None])[:, :, 0])
+    steps = np.vstack(steps)
+    is_feasible = (steps @ a.T <= room + 1e-9).all(axis=1)
+    return (steps[is_feasible] ** 2).sum(axis=1).min(initial=np.inf)
 
 
 class Case:
@@ -100,14 +115,30 @@ class Case:
             part.chance = ChanceConstraint(expr=rows, probability=1 - block.risk)
         return m
 
-    def optimum(self):
-        """Minimising; infinite if infeasible or unbounded."""
-        best = np.inf
+    def regions(self):
+        """For each choice of the scenarios to discard, the rows that then must hold."""
         for masks in itertools.product(*(block.largest_discard_sets() for block in self.blocks)):
             rows = [LinearConstraint(np.ones((1, self.size)), *self.total)]
             for block, mask in zip(self.blocks, masks, strict=True):
                 a, b = block.a[~mask].reshape(-1, self.size), block.b[~mask].ravel()
                 rows.append(LinearConstraint(a, b + block.lower, b))
+            yield rows
+
+    def without_chances(self):
+        relaxed = copy.copy(self)
+        relaxed.blocks = []
+        return relaxed
+
+    def least_squared_distance(self, target):
+        """From the target to a feasible point, if no variable is integer."""
+        box = LinearConstraint(np.eye(self.size), self.lower, self.upper)
+        distances = (_squared_distance(target, [box, *rows]) for rows in self.regions())
+        return min(distances)
+
+    def optimum(self):
+        """Minimising; infinite if infeasible or unbounded."""
+        best = np.inf
+        for rows in self.regions():
             shared = {
                 "constraints": rows,
                 "integrality": self.integer,

@@ -45,12 +45,40 @@ def strengthen(search):
         relaxation.solve_with_integers()
 
 
-@pytest.mark.parametrize("without", ["has_peers", "has_shared_risk"])
+# Each kind of bound is tested with the other one switched off.
+OTHER_KIND = {"peers": "has_shared_risk", "shared risk": "has_peers"}
+
+
+def bound_by(kind, case, start):
+    with patch.object(strengthened, OTHER_KIND[kind], lambda chance: False):
+        return bound_from(start, case.model(), strengthen)[0]
+
+
+def suits(kind, block):
+    """Shared risk is for rows whose slopes are fixed, and peers are for the others."""
+    return block.fixed.all() == (kind == "shared risk")
+
+
+@pytest.mark.parametrize("kind", OTHER_KIND)
 @given(seeds, starts, st.booleans())
-def test_no_point_is_better_than_the_bound(without, seed, start, bounded):
+def test_no_point_is_better_than_the_bound(kind, seed, start, bounded):
     case = Case(seed, bounded)
-    with patch.object(strengthened, without, lambda chance: False):
-        assert bound_from(start, case.model(), strengthen)[0] <= case.optimum() + 1e-6
+    bound = bound_by(kind, case, start)
+    assert bound <= case.optimum() + 1e-6
+    if bounded and any(suits(kind, block) for block in case.blocks):
+        assert bound >= case.without_chances().optimum() - 1e-6
+
+
+@pytest.mark.parametrize("kind", OTHER_KIND)
+def test_the_bound_closes_most_of_the_gap(kind):
+    """The gap is that between the optimum and the optimum without the chance constraints."""
+    closed = []
+    for case in map(Case, range(80)):
+        if all(suits(kind, block) for block in case.blocks):
+            relaxed, optimum = case.without_chances().optimum(), case.optimum()
+            if relaxed + 1e-3 < optimum < np.inf:
+                closed.append((bound_by(kind, case, None) - relaxed) / (optimum - relaxed))
+    assert len(closed) >= 10 and np.mean(closed) > 0.6 and max(closed) <= 1 + 1e-4
 
 
 @given(seeds, starts)
@@ -66,15 +94,8 @@ def test_the_narrowed_model_keeps_the_optimum(seed, start):
 def test_a_quadratic_objective(seed, start):
     case = Case(seed)
     case.integer[:] = False
-
-    def model():
-        m = case.model()
-        m.objective.deactivate()
-        m.distance = pyo.Objective(expr=sum((x - 3 + i) ** 2 for i, x in m.x.items()))
-        return m
-
-    plain = pyo.TransformationFactory("chance.bigm").create_using(model())
-    results = pyo.SolverFactory("gurobi_direct").solve(plain, load_solutions=False)
-    if pyo.check_optimal_termination(results):
-        plain.solutions.load_from(results)
-        assert bound_from(start, model(), strengthen)[0] <= pyo.value(plain.distance) + 1e-4
+    m, target = case.model(), 3.0 - np.arange(case.size)
+    m.objective.deactivate()
+    m.distance = pyo.Objective(expr=sum((x - target[i]) ** 2 for i, x in m.x.items()))
+    relaxed, optimum = (c.least_squared_distance(target) for c in (case.without_chances(), case))
+    assert relaxed - 1e-4 <= bound_from(start, m, strengthen)[0] <= optimum + 1e-4

@@ -138,26 +138,28 @@ def test_candidates_do_not_depend_on_held_out_scenarios():
     assert shared > 20 and one[:shared] == two[:shared] and one != two
 
 
-def share_over_the_limit(runs, guarantee):
+def false_certificates(runs, guarantee):
     """Uniform demands, so the true probability is the product of the levels."""
     over = 0
     for seed in range(runs):
         m = service(
             np.random.default_rng(seed).random((300, 2)), [1, 1], probability=0.8, confidence=0.9
         )
-        found = report(m, guarantee=guarantee, method="band")
-        over += found.objective is not None and np.minimum(values(m.level), 1).prod() < 0.8
-    return stats.binomtest(int(over), runs, 0.1, alternative="greater").pvalue
+        assert report(m, guarantee=guarantee, method="band").confidence == pytest.approx(0.9)
+        over += np.minimum(values(m.level), 1).prod() < 0.8
+    return over
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("guarantee", ["holdout", "scenario"])
 def test_coverage(guarantee):
-    assert share_over_the_limit(60, guarantee) > 0.01
+    """The limit is 50 of 400, which a true rate of 15% would exceed nine times in ten."""
+    assert false_certificates(400, guarantee) <= stats.binom.ppf(0.95, 400, 0.1)
 
 
 def test_coverage_fails_without_the_held_out_test(monkeypatch):
     monkeypatch.setattr(held_out.HeldOut, "passes", lambda self, violated: True)
-    assert share_over_the_limit(60, "holdout") < 0.01
+    assert false_certificates(30, "holdout") > stats.binom.ppf(0.999, 30, 0.1)
 
 
 @pytest.mark.parametrize("method", ["auto", "asm-1", "cvar", "socp", "big-m"])
