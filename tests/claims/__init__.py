@@ -9,6 +9,7 @@ features, and the others for a plain model in disguise. Only the public interfac
     features.py   lists the features, and draws the model of a seed
     parts.py      describes a model as plain data, and knows the true risk of a point
     ambiguity.py  has the mathematics of each ambiguity set
+    recourse.py   has the kinds of recourse
     terms.py      has what a constraint brings into the objective, such as an Expectation
     optimum.py    writes the extensive form, which program.py solves with SciPy
     writing.py    writes the Pyomo model, in each of its forms
@@ -17,6 +18,6 @@ features, and the others for a plain model in disguise. Only the public interfac
     disguised.py  has the plain models in disguise
 
 To add a feature, give it a line in `features.FEATURES`. It is then drawn beside every other one.
-Its meaning goes into one class: a term as in terms.py, a set as in ambiguity.py, or a subclass of
-`parts.Recourse`.
+Its meaning goes into one class: a term as in terms.py, a set as in ambiguity.py, or a kind of
+recourse as in recourse.py.
 """

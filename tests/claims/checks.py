@@ -194,10 +194,8 @@ class Audit:
             # The order of the scenarios is the solver's, so only its own mean can be read.
             return None, recourse.price and pyo.value(block.recourse_cost)
         y = reported[[label(line) for line in range(len(part.table))]].to_numpy()
-        least = 0.0 if recourse.needs is None else recourse.needs.clip(0)
-        is_allowed = (least - FAILS_BEYOND <= y) & (y <= recourse.most(x) + FAILS_BEYOND)
-        require(is_allowed[counts].all(), f"the recourse of {part.name} breaks an ordinary row")
-        require(not recourse.is_integer or not (y[counts] % 1).any(), "the recourse is fractional")
+        fault = recourse.fault(x, y, part.shares, FAILS_BEYOND)
+        require(fault is None, f"the recourse of {part.name} {fault}")
         return y, recourse.price * part.shares[counts] @ y[counts]
 
     def _check_counts(self, part, x, y):

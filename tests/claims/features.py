@@ -19,8 +19,8 @@ from .parts import (
     Group,
     Model,
     Part,
-    Recourse,
 )
+from .recourse import ContestedRecourse, Recourse
 from .terms import MeanCost
 
 # A low confidence lets a run see whether certificates are false too often.
@@ -46,6 +46,7 @@ class Recipe:
     has_integer_recourse: bool = False
     has_random_recourse: bool = False
     has_recourse_cost: bool = False
+    has_rival: bool = False
     # This draws the set from a generator.
     ambiguity: object = None
     confidence: float | None = None
@@ -85,6 +86,7 @@ FEATURES = {
     "integer recourse": {"has_recourse": True, "has_integer_recourse": True},
     "random recourse": {"has_recourse": True, "has_random_recourse": True},
     "recourse cost": {"has_recourse": True, "has_recourse_cost": True},
+    "contested recourse": {"has_recourse": True, "has_rival": True},
     "finite": {"constants": FINITE},
     "quantile": {"constants": SKEWED, "slopes": FIXED},
     "cone": {"constants": NORMAL, "slopes": NORMAL},
@@ -195,11 +197,18 @@ def _draw_part(rng, recipe, is_open, earlier_parts):
         ambiguity=ambiguity,
     )
     if recipe.has_recourse:
-        has_needs = 1 < lines < LINES_FOR_A_CERTIFICATE and rng.random() < 0.3
-        needs = rng.uniform(-1, 1.4, lines).round(2) if has_needs else None
-        price = round(rng.uniform(0.3, 3), 2) if recipe.has_recourse_cost else 0.0
-        part = replace(part, recourse=Recourse(recipe.has_integer_recourse, price, needs))
+        part = replace(part, recourse=_draw_recourse(rng, recipe, lines))
     return replace(part, terms=[recipe.term(rng, part)]) if recipe.term else part
+
+
+def _draw_recourse(rng, recipe, lines):
+    has_needs = 1 < lines < LINES_FOR_A_CERTIFICATE and rng.random() < 0.3
+    needs = rng.uniform(-1, 1.4, lines).round(2) if has_needs else None
+    price = round(rng.uniform(0.3, 3), 2) if recipe.has_recourse_cost else 0.0
+    if not recipe.has_rival:
+        return Recourse(recipe.has_integer_recourse, price, needs)
+    limits = rng.uniform(0.2, 2, lines).round(2)
+    return ContestedRecourse(recipe.has_integer_recourse, price, needs, limits, risk=0.35)
 
 
 def _draw_sources(rng, recipe, is_open, ambiguity):
@@ -212,7 +221,7 @@ def _draw_sources(rng, recipe, is_open, ambiguity):
     sources[:, CONSTANT] = recipe.constants
     if recipe.has_random_recourse:
         sources[:, RECOURSE] = TABLE
-    if recipe.has_weights and not (sources == TABLE).any():
+    if (recipe.has_weights or recipe.has_rival) and not (sources == TABLE).any():
         sources[:, 0] = TABLE
     return sources
 

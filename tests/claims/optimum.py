@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .parts import CONSTANT, NORMAL
+from .parts import CONSTANT, NORMAL, RECOURSE
 from .program import Program
 
 
@@ -54,9 +54,9 @@ def _add_exactly(program, part, x):
         return
     coefficients, shares, lines = part.outcomes
     rows = coefficients @ point
-    for s in np.flatnonzero(shares) if part.recourse else ():
-        y = part.recourse.add_to(program, x, shares[s], [lines[s]])
-        rows[s] = coefficients[s] @ np.vstack([x, y, program.one])
+    if part.recourse:
+        copies = np.array(part.recourse.add_to(program, x, shares, lines))
+        rows += coefficients[:, :, RECOURSE, None] * copies[:, None]
     risk = part.risk * program.one
     if part.reward:
         risk = program.variable(0, part.risk)
@@ -84,7 +84,9 @@ def _add_cautiously(program, part, x):
         program.at_most_zero(program.one)
         return
     risk, margin = caution
-    y = part.recourse.add_to(program, x, 1.0, slice(None)) if part.recourse else 0 * program.one
+    y = 0 * program.one
+    if part.recourse:
+        (y,) = part.recourse.add_to(program, x, [1.0], [slice(None)])
     point = np.vstack([x, y, program.one])
     middles, widths = part.table.copy(), margin * part.is_random
     for (row, column), distribution in part.distributions.items():

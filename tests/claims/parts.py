@@ -9,53 +9,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import special
 
-from pyomo_chance import Expectation, RandomParam, RecourseVar
+from .recourse import Recourse
 
 FIXED, TABLE, FINITE, NORMAL, SKEWED = "fixed", "table", "finite", "normal", "skewed"
 # These are the positions of the last two coefficients of a row.
 RECOURSE, CONSTANT = -2, -1
 # A skewed constant beside normal slopes is integrated over this many of its quantiles.
 QUADRATURE_POINTS = 2_000
-
-
-@dataclass(frozen=True)
-class Recourse:
-    """One variable y, with ``need <= y <= 1 + x[0] / 2``. More of it eases every row."""
-
-    is_integer: bool
-    price: float
-    # For each line of the table, the least y that an ordinary constraint asks for.
-    needs: np.ndarray | None
-
-    MOST = 2.0
-
-    def most(self, x):
-        room = min(1 + x[0] / 2, self.MOST)
-        return np.floor(room + 1e-6) if self.is_integer else room
-
-    def write(self, block, x, as_table):
-        """Adds `block.y` to the Pyomo model, and returns its cost."""
-        domain = pyo.Integers if self.is_integer else pyo.Reals
-        block.y = RecourseVar(domain=domain, bounds=(0, self.MOST))
-        block.room = pyo.Constraint(expr=block.y <= 1 + x[0] / 2)
-        if self.needs is not None:
-            block.need = RandomParam(samples=as_table(self.needs))
-            block.needed = pyo.Constraint(expr=block.y >= block.need)
-        block.recourse_cost = pyo.Expression(
-            expr=Expectation(self.price * block.y) if self.price else 0
-        )
-        return block.recourse_cost
-
-    def add_to(self, program, x, share, lines):
-        """Returns a copy of y that serves these lines of the table."""
-        need = 0.0 if self.needs is None else self.needs[lines].max(initial=0.0)
-        y = program.variable(0, self.MOST, self.is_integer)
-        program.at_most_zero([y - program.one - x[0] / 2, need * program.one - y])
-        program.cost += share * self.price * y
-        return y
 
 
 @dataclass(frozen=True, eq=False)

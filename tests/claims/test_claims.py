@@ -12,9 +12,9 @@ from .features import FEATURES, PAIRS, SHARED, TOGETHER, UNRELATED, Pair, draw_m
 from .verdicts import Verdict, certificates_hold, judge, pair_of, summary
 from .writing import write
 
-# These seeds are slow, or show a fault that is known.
-LEFT_OUT = {12, 16, 18, 21, 22, 31, 33, 42, 44, 46, 53, 54, 65, 66, 71, 72, 73, 75, 76, 77}
-SEEDS = [seed for seed in range(80) if seed not in LEFT_OUT]
+# These seeds take seconds. A new feature gives each seed another model.
+SLOW_SEEDS = {17, 26, 51, 71, 79}
+SEEDS = [seed for seed in range(80) if seed not in SLOW_SEEDS]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -27,7 +27,7 @@ SHARE_IN_TWO_FORMS = 0.4
 # The run fails if honest certificates would be false this often with less than this probability.
 SIGNIFICANCE = 1e-3
 # A solve is interrupted after this many seconds of CPU. A `time_limit` would change its course.
-PATIENCE = 3.0
+PATIENCE = 2.0
 MOST_SEEDS_SHOWN = 12
 
 FALSE_CLAIM, CRASH, REFUSED = "false claims", "crashes", "refusals"
@@ -121,6 +121,8 @@ def _judge_disguised(verdict, show):
 def _judge_pair(verdict, pair, show):
     rng = np.random.default_rng([verdict.seed, 2])
     model = draw_model(rng, pair)
+    if (method := model.options.get("method", "auto")) != "auto":
+        verdict.subject += f", by {method}"
     first, findings = _solve_and_check(verdict, verdict.subject, model, None, show)
     if first is None:
         return
@@ -170,7 +172,8 @@ def _solve_and_check(verdict, subject, model, form, show):
     seen = {REROUTED: findings.rerouted, UNCHECKED: findings.unchecked}
     seen[FAILED] = [found.message] if found.status == "solverFailure" else []
     if found.status == "userInterrupt":
-        verdict.notes.append((SLOW, subject, f"Its objective was {found.objective}."))
+        known = ", and the model is feasible" if findings.lacks_answer else ""
+        verdict.notes.append((SLOW, subject, f"Its objective was {found.objective}{known}."))
         return None, None
     # The CVaR form is cautious by design.
     if model.options.get("method") != "cvar":

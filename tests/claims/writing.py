@@ -44,7 +44,7 @@ def draw_change(rng, model):
 
 def _can_be_listed(model, part):
     """A table has another meaning under a confidence or a set, and other columns must match it."""
-    has_columns = part.terms or (part.recourse and part.recourse.needs is not None)
+    has_columns = part.terms or (part.recourse and part.has(TABLE))
     is_plain = part.exact_route == "outcomes" and not model.is_entangled(part)
     return part.has(FINITE) and is_plain and not has_columns
 

@@ -1,0 +1,84 @@
+"""Each kind of recourse states here how it is written, what it means and how it is checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_chance import ChanceConstraint, Expectation, RandomParam, RecourseVar
+
+MOST_RECOURSE = 2.0
+
+
+@dataclass(frozen=True)
+class Recourse:
+    """One variable y, with ``need <= y <= 1 + x[0] / 2``. More of it eases every row."""
+
+    is_integer: bool
+    price: float
+    # For each line of the table, the least y that an ordinary constraint asks for.
+    needs: np.ndarray | None
+
+    def most(self, x):
+        room = min(1 + x[0] / 2, MOST_RECOURSE)
+        return np.floor(room + 1e-6) if self.is_integer else room
+
+    def write(self, block, x, as_table):
+        """Adds `block.y` to the Pyomo model, and returns its cost."""
+        domain = pyo.Integers if self.is_integer else pyo.Reals
+        block.y = RecourseVar(domain=domain, bounds=(0, MOST_RECOURSE))
+        block.room = pyo.Constraint(expr=block.y <= 1 + x[0] / 2)
+        if self.needs is not None:
+            block.need = RandomParam(samples=as_table(self.needs))
+            block.needed = pyo.Constraint(expr=block.y >= block.need)
+        block.recourse_cost = pyo.Expression(
+            expr=Expectation(self.price * block.y) if self.price else 0
+        )
+        return block.recourse_cost
+
+    def add_to(self, program, x, shares, lines):
+        """Returns a copy of y for each scenario. `lines` has those of the table that it serves."""
+        copies = []
+        for share, served in zip(shares, lines, strict=True):
+            y = program.variable(0, MOST_RECOURSE, self.is_integer)
+            # A scenario without weight asks for nothing.
+            if share:
+                need = 0.0 if self.needs is None else self.needs[served].max()
+                program.at_most_zero([y - program.one - x[0] / 2, need * program.one - y])
+            program.cost += share * self.price * y
+            copies.append(y)
+        return copies
+
+    def fault(self, x, y, shares, tolerance):
+        """What is wrong with these values of y, one for each line of the table, if anything."""
+        least = 0.0 if self.needs is None else self.needs.clip(0)
+        is_allowed = (least - tolerance <= y) & (y <= self.most(x) + tolerance)
+        if not is_allowed[shares > 0].all():
+            return "breaks an ordinary row"
+        return "is fractional" if self.is_integer and (y[shares > 0] % 1).any() else None
+
+
+@dataclass(frozen=True)
+class ContestedRecourse(Recourse):
+    """A second chance constraint, ``y <= limit``, competes for the same recourse."""
+
+    limits: np.ndarray
+    risk: float
+
+    def write(self, block, x, as_table):
+        cost = super().write(block, x, as_table)
+        block.limit = RandomParam(samples=as_table(self.limits))
+        block.rival = ChanceConstraint(expr=block.y <= block.limit, probability=1 - self.risk)
+        return cost
+
+    def add_to(self, program, x, shares, lines):
+        copies = super().add_to(program, x, shares, lines)
+        limits = [self.limits[served].min() for served in lines]
+        rows = np.array(copies) - np.outer(limits, program.one)
+        program.count_failures(rows, np.array(shares), self.risk * program.one)
+        return copies
+
+    def fault(self, x, y, shares, tolerance):
+        if shares @ (y > self.limits + tolerance) > self.risk + 1e-9:
+            return "breaks the rival constraint too often"
+        return super().fault(x, y, shares, tolerance)
