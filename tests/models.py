@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 
 from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.examples import portfolio
+from pyomo_chance.methods.auto import proof
 
 HEURISTICS = ["auto", "band", "asm-1", "asm-2", "asm-3", "gr-p", "ra-p", "fgr-p", "pnd", "fpnd"]
 NEED_DUALS = ["asm-3", "fgr-p", "fpnd"]
@@ -95,3 +96,11 @@ def disc(points, **target):
     distance = sum((m.p[i] - m.centre[i]) ** 2 for i in (0, 1))
     m.inside = ChanceConstraint(expr=distance <= m.square, **(target or {"probability": 0.9}))
     return m
+
+
+def without_exact_model(patch):
+    """Leave all but the plain constraints to their own moves."""
+    can_prove = proof._can_prove
+    patch.setattr(
+        proof, "_can_prove", lambda context: context.whole.is_plain and can_prove(context)
+    )

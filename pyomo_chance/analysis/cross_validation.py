@@ -21,10 +21,10 @@ from ..modeling.ambiguity import Divergence, Wasserstein
 from ..solving.fresh import recourse_at
 from ..solving.gate import report_of
 from ..solving.options import Options
+from ..solving.planning import prepare
 from ..solving.recount import count_all
 from ..solving.serial import series_of
 from ..solving.stated import compile_on_samples
-from ..solving.task import prepare
 from .jobs import execute_one, run_all
 from .studies import at_radius, checked_radii, set_with_radius
 

@@ -7,8 +7,9 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from ..errors import OptionError
-from ..solving.engine import Outcome, execute
+from ..solving.engine import execute
 from ..solving.monitor import is_watched, progress_bar
+from ..solving.outcome import Outcome
 from ..solving.task import Task
 
 T = TypeVar("T")

@@ -14,12 +14,13 @@ from ..compiler.stochastic import Declared
 from ..compiler.survey import Survey
 from ..errors import ChanceError, OptionError
 from ..modeling.ambiguity import Divergence, Wasserstein
-from ..solving.engine import Outcome
 from ..solving.gate import report_of
 from ..solving.options import Options
+from ..solving.outcome import Outcome
+from ..solving.planning import prepare
 from ..solving.report import Report
 from ..solving.stated import compile_as_stated, compile_on_samples
-from ..solving.task import Task, prepare
+from ..solving.task import Task
 from .jobs import execute_one, run_all
 from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
 
@@ -76,7 +77,7 @@ def frontier(
         safer, own = outcomes[i - 1].point, outcomes[i].point
         # A safer level's answer also meets a bolder one. A guarantee would not cover that choice.
         is_better = safer is not None and (own is None or safer.objective < own.objective)
-        is_plain = tasks[i].plan is None and not tasks[i].routes.is_sampled
+        is_plain = tasks[i].speaks_of_its_scenarios
         if is_better and is_plain and outcomes[i].status in ("feasible", "noSolution"):
             outcomes[i] = replace(outcomes[i], point=safer, status="feasible", message="")
     lines = {

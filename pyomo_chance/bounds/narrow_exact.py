@@ -14,12 +14,13 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..formulations.bigm import ExactModel
-from ..masters.base import LicenceLimit, Solution
+from ..masters.base import LicenceLimit, Limits, Solution
 from ..masters.integer import is_well_conditioned
+from ..running.stops import GaveUp, Stop
 from ..scenarios.chance import Chance
-from ..search.exact import exact_model, solve_exact
+from ..search.exact import empty_model, exact_model, solve_exact
 from ..search.finish import finish_exactly
-from ..search.state import GaveUp, Search, Stop
+from ..search.state import Search
 from .peers import Peers, dense_rows, has_peers, usable_rows, work_of_a_direction
 from .strengthened import Strengthened, can_strengthen
 
@@ -34,44 +35,38 @@ _ROOM = 1e-4
 _INTEGER_SLACK = 1e-6
 
 
-def solve_narrowed(
-    search: Search, nodes: int | None = None, seconds: float = np.inf
-) -> Solution | None:
+def solve_narrowed(search: Search, limits: Limits) -> Solution | None:
     """As `solve_exact`. None if the bounds alone have settled the search."""
-    run, model = search.run, None
+    clock, narrowed = search.clock, None
     if can_strengthen(search):
         relaxation = Strengthened(search)
-        work = min(_WORK, 1e3 * _SHARE_OF_TIME * run.seconds_left)
-        with suppress(GaveUp, LicenceLimit), run.allowance(work):
+        work = min(_WORK, 1e3 * _SHARE_OF_TIME * clock.seconds_left)
+        with suppress(GaveUp, LicenceLimit), clock.allowance(work):
             relaxation.strengthen()
             if search.program.is_discrete and not (relaxation.is_close or search.is_settled):
                 relaxation.solve_with_integers()
             if relaxation.is_close and not search.is_settled:
-                model = _narrowed(relaxation)
+                narrowed = _narrowed(relaxation)
     if search.is_settled:
         return None
-    if model is None:
-        return solve_exact(search, exact_model(search), nodes, seconds)
-    assert search.best is not None
-    part, cutoff = model[0], search.best.objective
-    part.best = search.best
+    if narrowed is None or search.best is None:
+        return solve_exact(search, exact_model(search), limits)
+    (part, model), cutoff = narrowed, search.best.objective
     try:
-        return solve_exact(*model, nodes, seconds, trusts_start=True)
+        return solve_exact(part, model, replace(limits, trusts_start=True))
     finally:
-        if part.best is not search.best and not search.offer(part.best):
+        if part.best is not None and not search.offer(part.best, wins_ties=True):
             # The solver's tolerance let a scenario slip that was taken to hold.
-            assert part.best is not None
-            with suppress(GaveUp, Stop):
+            with suppress(Stop):
                 finish_exactly(search, part.best.x, rounds=1)
         search.raise_bound(min(part.bound, cutoff))
 
 
 def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
-    search, run, best = relaxation.search, relaxation.run, relaxation.best
+    search, best, region = relaxation.search, relaxation.best, relaxation.region
     assert best is not None
-    region = relaxation.region
     cut = [chance for chance in search.chances if has_peers(chance)]
-    if not cut or sum(work_of_a_direction(c, region) for c in cut) * 10 > run.work_left:
+    if not cut or sum(work_of_a_direction(c, region) for c in cut) * 10 > search.clock.work_left:
         return None
     peers = {id(chance): Peers(chance, best) for chance in cut}
     for _ in range(_ROUNDS):
@@ -82,7 +77,9 @@ def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
     ]
     problem = search.problem.with_program(relaxation.program)
     part = search.on(problem.with_chances(chance for chance, _ in reduced))
-    model = ExactModel(part.program, run.name_of, run.check_clock, best)
+    if not part.offer(search.best):
+        return None
+    model = empty_model(part)
     for chance, limits in reduced:
         model.add(chance, known=limits)
     return (part, model) if is_well_conditioned(model.program) else None
@@ -90,12 +87,12 @@ def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
 
 def _narrow_bounds(relaxation: Strengthened, all_peers: list[Peers]) -> bool:
     """By the quantile of each variable. Returns whether another round may pay."""
-    program, run, before = relaxation.program, relaxation.run, relaxation.program
+    program, clock, before = relaxation.program, relaxation.clock, relaxation.program
     assert relaxation.best is not None
     for peers in all_peers:
         region, free = relaxation.region, np.flatnonzero(program.lower < program.upper)
         work = 2 * len(free) * work_of_a_direction(peers.chance, region)
-        if not len(free) or 3 * work > run.work_left:
+        if not len(free) or 3 * work > clock.work_left:
             return False
         relaxation.spend(work)
         axes = np.zeros((len(free), program.size))
@@ -120,7 +117,7 @@ def _reduced(relaxation: Strengthened, peers: Peers) -> tuple[Chance, Array | No
     """The constraint without the scenarios that always fail, and how far each row can miss."""
     chance, region, size = peers.chance, relaxation.region, relaxation.program.size
     usable = np.flatnonzero(usable_rows(chance))
-    if chance.count * len(usable) * region.work_with(0) * 2 > relaxation.run.work_left:
+    if chance.count * len(usable) * region.work_with(0) * 2 > relaxation.clock.work_left:
         return chance, None
     scenarios, rows = np.repeat(np.arange(chance.count), len(usable)), np.tile(usable, chance.count)
     matrix, sides = dense_rows(chance, scenarios, rows, size)
@@ -132,7 +129,7 @@ def _reduced(relaxation: Strengthened, peers: Peers) -> tuple[Chance, Array | No
     # The rows that can miss by least are the likeliest to need no binary.
     open_ = np.flatnonzero((misses > 0) & ~fails[scenarios])
     work = work_of_a_direction(chance, region)
-    open_ = open_[np.argsort(misses[open_])][: int(max(relaxation.run.work_left, 0) / work)]
+    open_ = open_[np.argsort(misses[open_])][: int(max(relaxation.clock.work_left, 0) / work)]
     relaxation.spend(work * len(open_))
     found = peers.quantiles(peers.values(matrix[open_], region)) - exact_sides[open_]
     # A row that its peers vouch for stays as a plain row, since they may rest on it in turn.

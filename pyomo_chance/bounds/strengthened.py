@@ -14,8 +14,9 @@ from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
 from ..masters.base import Limits, Master
+from ..running.clock import Clock
 from ..scenarios.chance import Chance
-from ..search.state import Run, Search
+from ..search.state import Search
 from .peers import Peers, has_peers, work_of_a_direction
 from .region import Region, gradient
 from .shared_risk import SharedRisk, has_shared_risk
@@ -38,12 +39,12 @@ _WIDEST_RATIO = 1e6
 
 
 def can_strengthen(search: Search) -> bool:
-    applies = any(has_peers(c) or has_shared_risk(c) for c in search.chances)
+    applies = search.is_plain and any(has_peers(c) or has_shared_risk(c) for c in search.chances)
     return applies and search.problem.unproved is None
 
 
-def allowance_for_bounds(run: Run) -> float:
-    return max(_LEAST_WORK, _SHARE_OF_WORK * run.work)
+def allowance_for_bounds(clock: Clock) -> float:
+    return max(_LEAST_WORK, _SHARE_OF_WORK * clock.work)
 
 
 def _without_specks(directions: Array, program: Program) -> Array:
@@ -56,7 +57,7 @@ class Strengthened:
     """It raises the search's bound as it goes, and stays within the run's allowance of work."""
 
     def __init__(self, search: Search) -> None:
-        self.search, self.run = search, search.run
+        self.search, self.clock = search, search.clock
         self.best = None if search.best is None else search.best.x
         # The search's program with the cuts, and the duals of its rows.
         self.program, self._duals = search.program, np.zeros(len(search.program.rows))
@@ -86,7 +87,7 @@ class Strengthened:
         shared = [c for c in search.chances if has_shared_risk(c)]
         if (
             not shared
-            and sum(work_of_a_direction(c, self.region) for c in cut) > self.run.work_left
+            and sum(work_of_a_direction(c, self.region) for c in cut) > self.clock.work_left
         ):
             return
         if cut and not self._solve():
@@ -105,31 +106,31 @@ class Strengthened:
             if self.gap < _SMALL_GAP or (is_slow and (round_ or not (shared or self.is_close))):
                 return
 
-    def solve_with_integers(self, on_point: Callable[[Array], object] = lambda x: None) -> None:
+    def solve_with_integers(self, on_point: Callable[[Array], None] | None = None) -> None:
         """Again with cuts and prices from its answer, while the work lasts."""
         cut = [chance for chance in self.search.chances if has_peers(chance)]
         if not self._risks and self.program is self.search.program:
             return
         for _ in range(_INTEGER_SOLVES):
-            before, program = self.run.work, self._with_risks(self.program)[0]
+            before, program = self.clock.work, self._with_risks(self.program)[0]
             x = self._prove(program, Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True))[1]
-            is_affordable = self.run.work_left > self.run.work - before
-            if x is not None and not self.search.is_settled:
+            is_affordable = self.clock.work_left > self.clock.work - before
+            if on_point is not None and x is not None and not self.search.is_settled:
                 on_point(x)
             if x is None or not (is_affordable and _SMALL_GAP < self.gap < _HOPELESS_GAP):
                 return
             if self._risks:
                 fixed, priced = self._with_risks(self.program.with_integers_at(x))
-                master = self.run.masters.master(fixed)
-                if self.search.solve(master, fixed)[1] is not None:
+                master = self.search.masters.master(fixed)
+                if self.search.solve(fixed, master=master)[1] is not None:
                     self._reprice(master.duals(np.arange(len(fixed.rows))), priced)
                     self._step(_STEPS[-1])
             if not (self._cut(cut, x, is_thorough=True) or self._risks):
                 return
 
     def spend(self, work: float) -> None:
-        self.run.check_clock()
-        self.run.work += work
+        self.clock.check_time()
+        self.clock.work += work
 
     def _cut(self, chances: list[Chance], x: Array, is_thorough: bool) -> bool:
         """Add quantile cuts, as far as work is left. Returns whether there are any."""
@@ -137,7 +138,7 @@ class Strengthened:
         self.search.count_pass(_PASSES * bool(chances))
         for place, chance in enumerate(chances):
             work = work_of_a_direction(chance, region)
-            count = int(min(self.run.work_left / (len(chances) - place) / work, 1e6))
+            count = int(min(self.clock.work_left / (len(chances) - place) / work, 1e6))
             # Without a sign that cuts will pay, most of the work is kept back.
             count = count if is_thorough or count < 2 else count // 3 + 1
             if count < 1:
@@ -187,8 +188,8 @@ class Strengthened:
             risk.step()
 
     def _prove(self, program: Program, limits: Limits) -> tuple[Master, Array | None]:
-        search, master = self.search, self.run.masters.master(program)
-        solution, point = search.solve(master, program, limits)
+        search, master = self.search, self.search.masters.master(program)
+        solution, point = search.solve(program, limits, master)
         cutoff = np.inf if self.best is None else search.program.objective(self.best)
         search.raise_bound(min(solution.bound, cutoff))
         return master, None if point is None else point.x

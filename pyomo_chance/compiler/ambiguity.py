@@ -23,6 +23,7 @@ from ..scenarios.chance import Chance
 from .forms import FeatureList
 from .sources import Sources
 from .stochastic import Declared, block_of
+from .survey import recourse_subject
 
 _DUAL_NORMS = {1: math.inf, 2: 2, math.inf: 1}
 _ANY_ROWS = "Divergence, which takes any rows"
@@ -32,7 +33,7 @@ _ANY_LINEAR_ROWS = "Wasserstein(radius, order=inf)"
 def with_ambiguity(
     item: Declared, chance: Chance, registry: FeatureList, sources: Sources, recourse: Any
 ) -> Chance:
-    """`recourse` is one of the model's recourse variables, if it has any."""
+    """`recourse` is one of the model's recourse variables, if the constraint has any."""
     asked, risk = item.target.ambiguity, chance.risk
     if asked is None:
         return chance
@@ -44,7 +45,7 @@ def with_ambiguity(
     if not item.params or (isinstance(asked, Wasserstein) and not asked.radius):
         return chance.within(Ambiguity("order 1", risk))
     if recourse is not None:
-        _refuse(item, f"the model has RecourseVar '{recourse.name}'", _ANY_ROWS)
+        _refuse(item, f"its rows have recourse, such as {recourse_subject(recourse)}", _ANY_ROWS)
     slopes = _slopes_of_rows(item, registry)
     if kind != "order inf" and risk <= 0:
         _refuse(item, "some distribution in it fails, whatever the margin", _ANY_LINEAR_ROWS)

@@ -10,11 +10,12 @@ from ..algebra.formula import evaluate, renumbered, variables_of
 from ..data.sample import Sample
 from ..errors import ModelError
 from ..modeling.expectation import ExpectationExpression
-from ..modeling.recourse_var import RecourseVarData, first_recourse_in
+from ..modeling.recourse_var import variables_in
 from .forms import FeatureList, Form
 from .means import Averager
 from .reader import Reader, random_params
 from .sources import MEANS, RECOURSE, Sampling, Sources
+from .stages import Stages
 from .survey import Survey
 
 # A mean that must be estimated takes so many draws, which leave an error of 1% of the spread.
@@ -74,8 +75,10 @@ def _evaluate_expectation(expr: ExpectationExpression) -> float:
     averages: list[list[Any]] = []
     random_params([expr], averages)
     params, meetings = [param for together in averages for param in together], []
-    if (member := first_recourse_in([expr])) is not None:
-        survey = Survey(member.model(), whole=False)
+    model = next((variable.model() for variable in variables_in([expr])), None)
+    found = [] if model is None else filter(Stages(model).is_recourse, variables_in([expr]))
+    if recourse := set(map(id, found)):
+        survey = Survey(model, whole=False)
         meetings, averages = survey.together, survey.averages + averages
     else:
         with suppress(ModelError):
@@ -85,17 +88,18 @@ def _evaluate_expectation(expr: ExpectationExpression) -> float:
     average = Averager(registry, sources, lambda count: None)
     reader = Reader(registry, average)
     # As in the solve, only the terms with recourse are averaged over the recourse's scenarios.
-    first, later = _by_stage(reader.read(expr.args[0], "Expectation"), reader.variables)
-    x = [0.0 if isinstance(own, RecourseVarData) else own() for own in reader.variables]
+    form = reader.read(expr.args[0], "Expectation")
+    columns = {i for i, own in enumerate(reader.variables) if id(own) in recourse}
+    first, later = _by_stage(form, columns)
+    x = [0.0 if i in columns else own() for i, own in enumerate(reader.variables)]
     mean = float(evaluate(average(first, "Expectation").node(), np.array(x, float)))
     if later == Form():
         return mean
-    return mean + _mean_with_recourse(later, reader, sources, survey.seen_by_recourse)
+    return mean + _mean_with_recourse(later, reader, sources, survey)
 
 
-def _by_stage(form: Form, variables: list[Any]) -> tuple[Form, Form]:
+def _by_stage(form: Form, recourse: set[int]) -> tuple[Form, Form]:
     """The terms without recourse, and those with it."""
-    recourse = {i for i, variable in enumerate(variables) if isinstance(variable, RecourseVarData)}
     stages = Form(), Form()
     for pair, value in form.linear.items():
         stages[pair[1] in recourse].linear[pair] = value
@@ -106,11 +110,11 @@ def _by_stage(form: Form, variables: list[Any]) -> tuple[Form, Form]:
     return stages
 
 
-def _mean_with_recourse(form: Form, reader: Reader, sources: Sources, seen: list[Any]) -> float:
+def _mean_with_recourse(form: Form, reader: Reader, sources: Sources, survey: Survey) -> float:
     """The scenarios of the last recourse act as one table, which other distributions may meet."""
     registry, features = reader.features, form.features()
     used = [param for param, _ in sources.members(registry, registry.closure(features))]
-    seen = [param for param in seen if _shaped_recourse(param)]
+    seen = [param for param in survey.seen_by_recourse if _shaped_recourse(param)]
     params = {id(param): param for param in seen + sources.tables_in(used)}
     order, solved = sources.scenarios(list(params.values()), RECOURSE)
     unlabelled = (replace(sample, labels=None) for sample in solved.samples)
@@ -122,7 +126,8 @@ def _mean_with_recourse(form: Form, reader: Reader, sources: Sources, seen: list
     count, lines = table.features.count, table.scenarios.lines
     solved_count = len(solved.samples[0]) if order else 1
     lines = np.arange(count) % solved_count if lines is None else lines
-    columns = (_last_values(variable, solved_count) for variable in reader.variables)
+    is_recourse = survey.stages.is_recourse
+    columns = (_last_values(v, solved_count) if is_recourse(v) else v() for v in reader.variables)
     points = np.array([np.broadcast_to(column, solved_count)[lines] for column in columns])
     node, rows = renumbered(form.node(), table.column), table.features.take(np.arange(count))
     if form.is_affine:
@@ -143,9 +148,7 @@ def _shaped_recourse(param: Any) -> bool:
 
 
 def _last_values(variable: Any, count: int) -> Any:
-    if not isinstance(variable, RecourseVarData):
-        return variable()
-    values = variable.parent_component()._last_values.get(variable.index(), ())
+    values = getattr(variable.parent_component(), "_last_values", {}).get(variable.index(), ())
     if len(values) != count:
         raise ModelError(
             f"RecourseVar '{variable.name}' has no values here. Solve the model first."

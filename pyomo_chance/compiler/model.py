@@ -29,7 +29,7 @@ from .reader import Reader
 from .recourse import StageReader
 from .sources import Sources
 from .stochastic import Declared, normal_moments, read_chance
-from .survey import Survey, recourse_subject
+from .survey import Survey
 
 # An implied bound is a sum of floats.
 _SLACK = 1e-12
@@ -55,21 +55,6 @@ class Compiled:
     recourse: Sequence[Any] = ()
     always: Sequence[Any] = ()
 
-    def require_one_stage(self, what: str) -> None:
-        if self.recourse:
-            raise ModelError(
-                f"{what} takes no recourse, such as {recourse_subject(self.recourse[0])}. "
-                'Use method="auto" or "big-m", or the transformation "chance.bigm".'
-            )
-
-    def require_fixed_probabilities(self, what: str) -> None:
-        for item in self.declared:
-            if item.target.variable is not None:
-                raise ModelError(
-                    f"{what} takes no Var as the probability, as {item.subject} has. Use "
-                    'method="auto" or "big-m", or the transformation "chance.bigm", or fix the Var.'
-                )
-
     def with_targets(self, targets: dict[int, Target]) -> Compiled:
         """The same model, in which these chance constraints ask for something else."""
         problem, declared, chances = self.problem, list(self.declared), list(self.problem.chances)
@@ -77,13 +62,11 @@ class Compiled:
         for c, target in targets.items():
             item = declared[c] = replace(declared[c], target=target)
             chance = item.chance(program.typical, problem.program.tolerance)
-            recourse = self.recourse[0] if self.recourse else None
+            recourse = self.recourse[0] if c in problem.with_recourse else None
             chances[c] = with_ambiguity(item, chance, self.reader.features, self.sources, recourse)
         return replace(self, declared=declared, problem=problem.with_chances(chances))
 
     def with_normal_moments(self, fit: bool) -> Compiled:
-        self.require_one_stage("The cone form")
-
         def with_moments(declared: Declared, chance: Chance) -> Chance:
             if isinstance(declared.target.ambiguity, Moments):
                 return chance
@@ -137,10 +120,12 @@ def compile_model(
         program = _with_links_scaled(program, later)
     if objective is not None:
         require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
-    recourse = None if later is None else later.variables[0]
+    recourse = dict.fromkeys(with_recourse, later.variables[0]) if later is not None else {}
     chances = tuple(
-        with_ambiguity(item, item.chance(program.typical, tolerance), registry, sources, recourse)
-        for item in declared
+        with_ambiguity(
+            item, item.chance(program.typical, tolerance), registry, sources, recourse.get(c)
+        )
+        for c, item in enumerate(declared)
     )
     if free:
         program, chances = _with_free_probabilities(program, chances, free)

@@ -59,3 +59,9 @@ def as_cvar(chance: Chance, kept: Array | None = None, failing: float = 0.0) -> 
     left = ball.mass - ball.given_up - failing
     part = with_more_margin(chance if kept is None else chance.on(kept, 0), ball.mass / left - 1)
     return replace(part, risk=left / part.total_mass, budget=0)
+
+
+def convex_part_at(chance: Chance, x: Array) -> Chance:
+    """The same where the scenarios that fail at x are given up."""
+    failing = failures_at(chance, x)
+    return as_cvar(chance, np.setdiff1d(np.arange(chance.count), failing.scenarios), failing.mass)

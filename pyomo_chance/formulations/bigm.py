@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,17 +22,21 @@ from ..algebra.domains import may_be_undefined, switched_into_domain
 from ..algebra.formula import ONE, Node, variables_of, with_variables_moved
 from ..algebra.intervals import Box, interval
 from ..algebra.program import Program, Rows
-from ..algebra.tightening import implied_bounds
 from ..errors import warn
 from ..scenarios.chance import Chance
+from ..scenarios.point import Point
 from ..scenarios.ranking import Tail
 from .quantiles import quantile_rows, worst_constants
-from .size import ROW_SIZE, full_size, require_fit
-from .switches import SMALLEST_M, NoFiniteM, budget_row, limits_in_box
+from .size import ROW_SIZE, full_size
+from .switches import SMALLEST_M, NoFiniteM, budget_row, implied_box, limits_in_box
 from .violation_bounds import limits_from_peers, regions
 
-# Numbers to compute when tightening M, and when no M is finite without it.
+if TYPE_CHECKING:
+    from .extensive import Copies
+
+# Tightening the M of one constraint may compute this many numbers, which takes under a second.
 _TIGHTENING_WORK = 3e7
+# Where no M is finite without it, it is worth this many.
 _ESSENTIAL_WORK = 2e9
 
 
@@ -40,8 +45,11 @@ class ExactModel:
     """A program to which chance constraints are added one by one."""
 
     program: Program
-    name_of: Callable[[int], str] = str
-    check_clock: Callable[[], None] = lambda: None
+    # The names of the model's variables, for an error that has to name one.
+    names: Sequence[str] = ()
+    # Whether the user's `big_m` caps the derived M.
+    uses_given_m: bool = False
+    check_time: Callable[[], None] = lambda: None
     # A good point, whose worst scenarios make the best peers.
     guide: Array | None = None
     # False once an M has been used that is not proved large enough.
@@ -50,11 +58,26 @@ class ExactModel:
     shortfalls: list[tuple[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._base, self._size = self.program, self.program.size
+        # The program with only its own rows and quantile rows, from which each M is derived.
+        self.base, self.first_size = self.program, self.program.size
         self._bounds: tuple[Array, Array] | None = None
-        # By row of the constraint at hand: its curve, defined where a z in column `_size` is 1.
+        # By row of the constraint at hand: its curve, defined where a z in column `first_size`
+        # is 1.
         self._guarded: dict[int, Node] = {}
-        self._switches: list[tuple[Chance, Array, list[Array]]] = []
+        # By the id of each constraint: the scenarios that have a z, and its columns.
+        self.switches: dict[int, tuple[Array, Array]] = {}
+        # For each group of added columns in turn, the function that gives its values at a point.
+        self.starts: list[Callable[[Point], list[Array]]] = []
+        # With recourse, its copies.
+        self.copies: Copies | None = None
+
+    def name_of(self, column: int) -> str:
+        if self.copies is not None and column >= self.copies.columns[0, 0]:
+            return self.names[self.copies.original_of(column)]
+        return self.names[column] if column < len(self.names) else "a nonlinear term or a margin"
+
+    def given_m(self, chance: Chance) -> float | None:
+        return chance.big_m if self.uses_given_m else None
 
     def add(
         self,
@@ -72,13 +95,13 @@ class ExactModel:
             if is_free:
                 self._add_from_bounds(chance, None if big_m is None else float(np.max(big_m)))
             return
-        tails, self._guarded = worst_constants(chance, self._size), {}
-        self._base = self._base.with_rows(quantile_rows(chance, tails))
+        tails, self._guarded = worst_constants(chance, self.first_size), {}
+        self.base = self.base.with_rows(quantile_rows(chance, tails))
         if not chance.is_joint and tails and not is_free:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
             return
         general = np.flatnonzero(~chance.terms.has_fixed_coefficients)
-        scenarios, rows, limits = self._switched_rows(chance, general, big_m, derive, known)
+        scenarios, rows, limits = self.switched_rows(chance, general, big_m, derive, known)
         steps = [tail.scenarios[:-1] for tail in tails.values()]
         free = np.unique(np.concatenate([scenarios[limits > 0], *steps]))
         z = self.program.size + np.arange(len(free))
@@ -90,7 +113,7 @@ class ExactModel:
         for i, switch in zip(switched.tolist(), switches.tolist(), strict=True):
             if rows[i] in self._guarded:
                 curve = with_variables_moved(
-                    self._guarded[rows[i]], np.append(np.arange(self._size), switch)
+                    self._guarded[rows[i]], np.append(np.arange(self.first_size), switch)
                 )
                 blocks[0].curves[i] = blocks[0].curves[i]._replace(args=(curve,))
         for row, tail in tails.items():
@@ -100,14 +123,11 @@ class ExactModel:
         if len(free):
             blocks.append(budget_row(chance, z, chance.mass_of(free)))
         self.program = self.program.with_rows(*blocks)
-        self._switches.append((chance, free, steps))
+        self._record(chance, free, z, steps)
 
     def _add_from_bounds(self, chance: Chance, big_m: float | None) -> None:
         """Where every scenario may fail, none limits another."""
-        free, (lower, upper) = np.flatnonzero(~chance.weightless()), implied_bounds(self._base)
-        box = (
-            Box(self._base.lower, self._base.upper) if (lower > upper).any() else Box(lower, upper)
-        )
+        free, box = np.flatnonzero(~chance.weightless()), implied_box(self.base)
         rows = chance.rows(*chance.all_rows(free))
         limits, are_proved = limits_in_box(chance, rows, box, big_m, self.name_of)
         z, switched = self.program.size + np.arange(len(free)), np.flatnonzero(limits)
@@ -116,7 +136,7 @@ class ExactModel:
             budget_row(chance, z, chance.mass_of(free)),
         )
         self.is_exact &= are_proved
-        self._switches.append((chance, free, []))
+        self._record(chance, free, z, [])
 
     def _staircase(self, chance: Chance, row: int, tail: Tail, switches: Array) -> list[Rows]:
         count = len(switches)
@@ -129,7 +149,7 @@ class ExactModel:
             Rows.empty(max(count - 1, 0)).plus(w[1:], 1.0).plus(w[:-1], -1.0),
         ]
 
-    def _switched_rows(
+    def switched_rows(
         self,
         chance: Chance,
         general: Array,
@@ -170,18 +190,17 @@ class ExactModel:
     def _limits(
         self, chance: Chance, features: Array, masses: Array, row: int, work: float
     ) -> Array:
-        self.check_clock()
+        self.check_time()
         if self._bounds is None:
-            lower, upper = implied_bounds(self._base)
-            crossed = (lower > upper).any()
-            self._bounds = (self._base.lower, self._base.upper) if crossed else (lower, upper)
+            box = implied_box(self.base)
+            self._bounds = box.lower, box.upper
         columns, lines = _dense_lines(chance, features, row)
-        areas = regions(self._base.rows, *self._bounds, columns)
+        areas = regions(self.base.rows, *self._bounds, columns)
         limits = np.min([area.maximum(lines)[0] for area in areas], axis=0)
         if row in chance.terms.curves:
             return self._limits_of_curve(chance, features, row, limits)
 
-        guide = np.clip(self._base.typical, *self._bounds) if self.guide is None else self.guide
+        guide = np.clip(self.base.typical, *self._bounds) if self.guide is None else self.guide
         order = np.argsort(-(lines @ np.append(guide[columns], 1.0)))
         masses = masses[order]
         least = int(np.searchsorted(masses.cumsum(), chance.budget, side="right")) + 1
@@ -196,7 +215,7 @@ class ExactModel:
                 count = len(lines)
             peers, thorough = lines[order[:count]], affordable >= least
             found = limits_from_peers(
-                lines[open_], peers, masses[:count], chance.budget, area, thorough, self.check_clock
+                lines[open_], peers, masses[:count], chance.budget, area, thorough, self.check_time
             )
             limits[open_] = np.minimum(limits[open_], found)
         # Rows that hold nowhere would vouch for each other, so keep any that fails at some point.
@@ -208,11 +227,11 @@ class ExactModel:
         lower, upper = (np.append(side, 1.0) for side in self._bounds)
         box = Box(lower, upper, features, features)
         curve = chance.terms.curves[row]
-        guarded = switched_into_domain(curve, box, self._size)
+        guarded = switched_into_domain(curve, box, self.first_size)
         if may_be_undefined(guarded, box):
             return np.full(len(features), np.inf)
         limits = linear + interval(guarded, box)[1]
-        if self._size not in variables_of(guarded):
+        if self.first_size not in variables_of(guarded):
             return limits
         self._guarded[row] = guarded
         return np.maximum(limits, SMALLEST_M * chance.magnitude[row])
@@ -237,22 +256,26 @@ class ExactModel:
             'variable, pass big_m=, or use method="auto", which needs no M.'
         )
 
-    def start_from(self, x: Array) -> Array:
-        """A feasible x with the values of the added variables."""
-        parts = [x]
-        for chance, free, steps in self._switches:
+    def _record(self, chance: Chance, free: Array, z: Array, steps: list[Array]) -> None:
+        def start(point: Point) -> list[Array]:
             violated = np.zeros(chance.count, dtype=bool)
-            violated[chance.above(x).scenarios] = True
-            parts += [violated[free], *(np.cumprod(violated[step]) for step in steps)]
-        return np.concatenate(parts).astype(float)
+            violated[chance.above(point.x).scenarios] = True
+            return [violated[free], *(np.cumprod(violated[step]) for step in steps)]
 
-    def switches(self, solution: Array) -> dict[int, tuple[Array, Array]]:
-        """By the id of each constraint: the scenarios that have a z, and its values."""
-        found, column = {}, self._size
-        for chance, free, steps in self._switches:
-            found[id(chance)] = free, solution[column : column + len(free)]
-            column += len(free) + sum(map(len, steps))
-        return found
+        self.switches[id(chance)] = free, z
+        self.starts.append(start)
+
+    def start_from(self, point: Point) -> Array:
+        """A feasible point with the values of the added variables."""
+        added = [values for start in self.starts for values in start(point)]
+        return np.concatenate([point.x, *added]).astype(float)
+
+    def given_up(self, chance: Chance, solution: Array) -> Array | None:
+        """The scenarios whose z is 1; None if the constraint has no z."""
+        if id(chance) not in self.switches:
+            return None
+        scenarios, columns = self.switches[id(chance)]
+        return scenarios[solution[columns] > 0.5]
 
 
 def warn_of_shortfalls(model: ExactModel) -> None:
@@ -270,10 +293,6 @@ def exact_size(chance: Chance) -> float:
     has_steps = chance.is_joint or chance.ball is not None or chance.probability_column is not None
     steps = has_steps * fixed.sum() * min(chance.budget, chance.count)
     return float(general + steps * (2 * ROW_SIZE + 5))
-
-
-def require_exact_fit(chances: Sequence[Chance], limit: float) -> None:
-    require_fit("The big-M model", chances, limit, size_of=exact_size)
 
 
 def _dense_lines(chance: Chance, features: Array, row: int) -> tuple[Array, Array]:

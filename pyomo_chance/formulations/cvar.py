@@ -12,6 +12,9 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
 from ..scenarios.chance import Chance
+from ..scenarios.problem import Problem
+from .extensive import Copies
+from .splitting import split
 
 
 def tail_mass(chance: Chance) -> float:
@@ -29,16 +32,25 @@ def with_excess_columns(program: Program, shares: Array) -> tuple[Program, int]:
     return program.with_rows(limit), t
 
 
-def with_cvar(program: Program, chance: Chance) -> Program:
-    """The program with a row for every scenario."""
+def with_cvar(program: Program, chance: Chance, copies: Copies | None = None) -> Program:
+    """The program with a row for every scenario. A constraint with recourse needs its `copies`."""
     if chance.is_void:
         return program
     possible = np.flatnonzero(~chance.weightless())
     program, t = with_excess_columns(program, chance.mass_of(possible) / tail_mass(chance))
     scenarios, rows = chance.all_rows(possible)
     scale = chance.scale[rows] if chance.is_joint else 1.0
-    return program.with_rows(
-        chance.rows(scenarios, rows)
-        .plus(t, -scale)
-        .plus(t + 1 + np.searchsorted(possible, scenarios), -scale)
-    )
+    block = chance.rows(scenarios, rows) if copies is None else copies.rows(chance.terms)
+    excess = t + 1 + np.searchsorted(possible, scenarios)
+    return program.with_rows(block.plus(t, -scale).plus(excess, -scale))
+
+
+def with_recourse_written_out(problem: Problem) -> tuple[Problem, Copies | None]:
+    """A problem without a second stage: its copies and their CVaR rows are in the program."""
+    if problem.stage is None:
+        return problem, None
+    copies = Copies(problem.program, problem.stage)
+    program = copies.program
+    for c in problem.with_recourse:
+        program = with_cvar(program, split(problem.chances[c]), copies)
+    return problem.first_stage().with_program(program), copies

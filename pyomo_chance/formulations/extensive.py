@@ -1,42 +1,82 @@
-"""The extensive form: a copy y[s] of the recourse for each scenario that has weight.
+"""The extensive form has a copy y[s] of the recourse for each scenario that has weight:
 
-    always(x, y[s], s) <= 0,        g(x, y[s], s) <= M[s] z[s],        sum(mass[s] z[s]) <= budget,
+    always(x, y[s], s) <= 0,        g(x, y[s], s) <= M[s] z[s],        sum(mass[s] z[s]) <= budget.
 
-and the first stage's last column is at least the mean cost. Each M follows from the bounds that the
+The column of the mean recourse cost is at least that mean. Each M follows from the bounds that the
 scenario's ordinary rows imply.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.formula import Node, with_variables_moved
-from ..algebra.intervals import Box
-from ..algebra.program import Rows
-from ..algebra.tightening import implied_bounds
-from ..errors import ModelError
+from ..algebra.program import Program, Rows
+from ..scenarios.chance import Chance
+from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
-from .bigm import ExactModel, exact_size
+from .bigm import ExactModel
 from .size import ROW_SIZE
 from .splitting import split
-from .switches import budget_row, limits_in_box
+from .switches import budget_row, implied_box, limits_in_box
 
 
-@dataclass(frozen=True, eq=False)
-class ExtensiveForm:
-    # It holds the program, and the chance constraints without recourse.
-    model: ExactModel
-    # The scenarios that have a copy, and each copy's columns.
-    scenarios: Array
-    copies: Array
-    # For each chance constraint with recourse, the column of each copy's z.
-    switches: list[Array]
+class Copies:
+    """A first stage with the copies of the recourse, their ordinary rows and their mean cost."""
+
+    def __init__(self, program: Program, stage: SecondStage) -> None:
+        self._stage, self.scenarios = stage, np.flatnonzero(stage.weights)
+        count, first = len(self.scenarios), program.size
+        # For each scenario, the columns of its copy.
+        self.columns = first + np.arange(count * stage.size).reshape(count, -1)
+        originals = np.tile(stage.first_size + np.arange(stage.size), count)
+        copied = stage.both.with_columns_of(originals)
+        fields = ("lower", "upper", "integer", "cost", "typical", "unit", "start")
+        wider: dict[str, Any] = {
+            name: np.append(getattr(program, name), getattr(copied, name)) for name in fields
+        }
+        self.program = replace(program, **wider).with_rows(self.rows(split(stage.always).terms))
+        if stage.cost is not None:
+            self.program = self.program.with_rows(self._mean_cost(stage.cost))
+
+    def rows(self, terms: Terms) -> Rows:
+        """The rows of each scenario in turn, on its own copy of the recourse."""
+        stage, columns = self._stage, self.columns
+        features = np.repeat(stage.features[self.scenarios], terms.count, axis=0)
+        rows = terms.instantiate(features, np.tile(np.arange(terms.count), len(columns)))
+        later = rows.column - stage.first_size
+        copy = columns[rows.row // terms.count, np.maximum(later, 0)]
+        first = np.arange(stage.first_size)
+        curves = {
+            i: with_variables_moved(curve, np.append(first, columns[i // terms.count]))
+            for i, curve in rows.curves.items()
+        }
+        return replace(rows, column=np.where(later >= 0, copy, rows.column), curves=curves)
+
+    def _mean_cost(self, cost: Terms) -> Rows:
+        rows, weights = self.rows(cost), self._stage.weights[self.scenarios]
+        mean = rows.summed(np.zeros(len(rows), dtype=int), weights)
+        mean = mean.plus(self._stage.cost_column, -1.0)
+        if rows.curves:
+            mean.curves[0] = Node("sum", tuple(rows.curves.values()), tuple(weights.tolist()))
+        return mean
+
+    def recourse_in(self, solution: Array) -> Array:
+        """One line for each of the stage's scenarios; NaN for those without a copy."""
+        recourse = np.full((self._stage.count, self._stage.size), np.nan)
+        recourse[self.scenarios] = solution[self.columns]
+        return recourse
+
+    def original_of(self, column: int) -> int:
+        """A copy's column among those of both stages."""
+        return self._stage.first_size + int(column - self.columns[0, 0]) % self._stage.size
 
 
 def extensive_size(problem: Problem) -> float:
@@ -45,91 +85,37 @@ def extensive_size(problem: Problem) -> float:
     assert stage is not None
     terms = [stage.always.terms, *(problem.chances[c].terms for c in stage.chances)]
     each = sum(int((own.entries + ROW_SIZE).sum()) for own in terms) + stage.size
-    plain = (chance for c, chance in enumerate(problem.chances) if c not in stage.chances)
-    return each * np.count_nonzero(stage.weights) + sum(map(exact_size, plain))
+    return each * int(np.count_nonzero(stage.weights))
 
 
-def require_extensive_fit(problem: Problem, limit: float, why: str) -> None:
-    size = extensive_size(problem)
-    if size > limit:
-        assert problem.stage is not None
-        count = problem.stage.count
-        raise ModelError(
-            f"{why}, which would copy the recourse for {count:,} scenarios: a model of size "
-            f"{size:,.0f} (its coefficients, plus {ROW_SIZE} for each row), over the limit of "
-            f"{limit:,.0f}. Use at most {int(count * limit / size):,} scenarios, or raise "
-            'size_limit=. With method="auto", continuous recourse in linear rows, with no random '
-            "coefficient on it, has no such limit."
-        )
-
-
-def extensive_form(
-    problem: Problem,
-    name_of: Callable[[int], str],
-    big_m: Sequence[float | None] | None = None,
-    check_clock: Callable[[], None] = lambda: None,
-) -> ExtensiveForm:
-    stage = problem.stage
-    assert stage is not None
-    scenarios, first = np.flatnonzero(stage.weights), stage.first_size
-    copies = first + np.arange(len(scenarios) * stage.size).reshape(len(scenarios), -1)
-    original = np.append(np.arange(first), np.tile(first + np.arange(stage.size), len(scenarios)))
-    program = stage.both.with_columns_of(original)
-    program = program.with_rows(_in_copies(stage, split(stage.always).terms, scenarios, copies))
-    lower, upper = implied_bounds(program)
-    box = Box(program.lower, program.upper) if (lower > upper).any() else Box(lower, upper)
-    if stage.cost is not None:
-        program = program.with_rows(_mean_cost(stage, scenarios, copies))
-
-    switches, is_exact = [], True
-    for c in stage.chances:
-        check_clock()
-        chance = split(problem.chances[c])
-        rows = _in_copies(stage, chance.terms, scenarios, copies)
-        masses, count = chance.mass_of(scenarios), chance.terms.count
+def add_recourse(model: ExactModel, stage: SecondStage, chances: Sequence[Chance]) -> None:
+    """`chances` are the constraints that mention the recourse."""
+    copies = model.copies = Copies(model.program, stage)
+    # The ordinary rows of the recourse may bound the first stage for the other constraints too.
+    model.base, model.first_size = copies.program, copies.program.size
+    program, box, scenarios = copies.program, implied_box(copies.program), copies.scenarios
+    for stated in chances:
+        model.check_time()
+        chance = split(stated)
+        rows, masses = copies.rows(chance.terms), chance.mass_of(scenarios)
         may_fail, limits = masses <= chance.budget, np.zeros(len(rows))
         if may_fail.any():
-            given = big_m[c] if big_m else None
             limits, are_proved = limits_in_box(
-                chance, rows, box, given, lambda i: name_of(original[i])
+                chance, rows, box, model.given_m(chance), model.name_of
             )
-            is_exact &= are_proved
+            model.is_exact &= are_proved
         z = program.size + np.arange(len(scenarios))
-        program = program.with_columns(len(z), 0.0, 1.0 * may_fail, integer=True)
         switched = np.flatnonzero(limits)
-        budget = budget_row(chance, z, masses)
-        program = program.with_rows(
-            rows.plus(z[switched // count], -limits[switched], switched), budget
-        )
-        switches.append(z)
+        rows = rows.plus(z[switched // chance.terms.count], -limits[switched], switched)
+        program = program.with_columns(len(z), 0.0, 1.0 * may_fail, integer=True)
+        program = program.with_rows(rows, budget_row(chance, z, masses))
+        model.switches[id(stated)] = scenarios, z
+    model.program = program
 
-    model = ExactModel(program, name_of, check_clock, is_exact=is_exact)
-    for c, chance in enumerate(problem.chances):
-        if c not in stage.chances:
-            model.add(split(chance), big_m[c] if big_m else None)
-    return ExtensiveForm(model, scenarios, copies, switches)
+    def start(point: Point) -> list[Array]:
+        assert point.recourse is not None
+        misses = (stage.misses(c.terms, point.x, point.recourse)[scenarios] for c in chances)
+        fails = [own.max(axis=1) > program.tolerance for own in misses]
+        return [point.recourse[scenarios].ravel(), *fails]
 
-
-def _in_copies(stage: SecondStage, terms: Terms, scenarios: Array, copies: Array) -> Rows:
-    """The rows of each scenario in turn, on its own copy of the recourse."""
-    features = np.repeat(stage.features[scenarios], terms.count, axis=0)
-    rows = terms.instantiate(features, np.tile(np.arange(terms.count), len(scenarios)))
-    later = rows.column - stage.first_size
-    column = np.where(
-        later >= 0, copies[rows.row // terms.count, np.maximum(later, 0)], rows.column
-    )
-    first = np.arange(stage.first_size)
-    curves = {
-        i: with_variables_moved(curve, np.append(first, copies[i // terms.count]))
-        for i, curve in rows.curves.items()
-    }
-    return replace(rows, column=column, curves=curves)
-
-
-def _mean_cost(stage: SecondStage, scenarios: Array, copies: Array) -> Rows:
-    assert stage.cost is not None
-    rows, weights = _in_copies(stage, stage.cost, scenarios, copies), stage.weights[scenarios]
-    mean = rows.summed(np.zeros(len(rows), dtype=int), weights).plus(stage.first_size - 1, -1.0)
-    if rows.curves:
-        mean.curves[0] = Node("sum", tuple(rows.curves.values()), tuple(weights.tolist()))
-    return mean
+    model.starts.append(start)

@@ -58,11 +58,14 @@ class Lifted:
 
 def lifted(problem: Problem, splits_cones: bool) -> Lifted:
     """`splits_cones` is for solvers that approximate a norm by tangents."""
-    if not problem.has_curves or problem.nonconvex is not None or problem.stage is not None:
+    if not problem.has_curves or problem.nonconvex is not None:
         return Lifted(problem)
     program, root = _without_root(problem.program)
     lifter = _Lifter(program, splits_cones)
-    chances = tuple(map(lifter.chance, problem.chances))
+    chances = tuple(
+        chance if c in problem.with_recourse else lifter.chance(chance)
+        for c, chance in enumerate(problem.chances)
+    )
     program, epigraphs = lifter.finished(), (*problem.epigraphs, *lifter.epigraphs)
     return Lifted(replace(problem, program=program, chances=chances, epigraphs=epigraphs), root)
 

@@ -20,7 +20,6 @@ from ..algebra.curvature import PROVED, is_convex
 from ..algebra.formula import ONE, Node, Quadratic, affine, evaluate, scaled, variable, variables_of
 from ..algebra.intervals import Box, interval
 from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
-from ..algebra.tightening import implied_bounds
 from ..algebra.units import unit_for
 from ..scenarios.ambiguity import Ball
 from ..scenarios.chance import Chance
@@ -28,6 +27,7 @@ from ..scenarios.features import Features
 from ..scenarios.problem import Problem
 from .balls import level_of
 from .splitting import Sum, row_of
+from .switches import implied_box
 
 # A bound on a margin is a sum of floats, and must never bind.
 _ROOM = 1 + 1e-6
@@ -192,8 +192,7 @@ class _Margins:
 
     @cached_property
     def _implied_box(self) -> Box:
-        lower, upper = implied_bounds(self._stated)
-        return self._box if (lower > upper).any() else Box(lower, upper)
+        return implied_box(self._stated)
 
 
 def _signless(slope: Node) -> Node:

@@ -9,7 +9,8 @@ import numpy as np
 from ..algebra.arrays import Array, sum_by
 from ..algebra.domains import may_be_undefined
 from ..algebra.intervals import Box, interval
-from ..algebra.program import Rows
+from ..algebra.program import Program, Rows
+from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
 from ..scenarios.chance import Chance
 
@@ -19,6 +20,12 @@ SMALLEST_M = 1e-6
 
 class NoFiniteM(ModelError):
     """Nothing limits how far a row can miss."""
+
+
+def implied_box(program: Program) -> Box:
+    """The bounds that the rows imply; the stated ones, if the rows leave no point."""
+    lower, upper = implied_bounds(program)
+    return Box(program.lower, program.upper) if (lower > upper).any() else Box(lower, upper)
 
 
 def budget_row(chance: Chance, z: Array, masses: Array) -> Rows:

@@ -9,46 +9,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..methods.auto.default import quick_search
+from ..running.stops import GaveUp, Reason, Stop
 from ..scenarios.chance import Chance
+from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.band_rows import smooth_band_point
 from ..search.elastic import elastic, evenly_elastic
-from ..search.state import GaveUp, Point, Reason, Search, Stop
+from ..search.state import Search
 from .mixing import groups_of, loading_columns
 
 # Training risks, as multiples of the rate that the test lets pass. Integer models get more, since
 # no point between two of their candidates is one.
 _LEVELS = (0.0, 0.3, 0.65, 0.9, 1.15, 1.5, 2.0, 3.0, 4.5)
 _DISCRETE_LEVELS = (
-    0.0,
-    0.25,
-    0.45,
-    0.6,
-    0.7,
-    0.8,
-    0.88,
-    0.96,
-    1.04,
-    1.12,
-    1.25,
-    1.4,
-    1.7,
-    2.1,
-    2.6,
-    3.2,
-    4.5,
+    *(0.0, 0.25, 0.45, 0.6, 0.7, 0.8, 0.88, 0.96, 1.04),
+    *(1.12, 1.25, 1.4, 1.7, 2.1, 2.6, 3.2, 4.5),
 )
-# A first candidate up to this level is safe enough. From the next, a dead end is worth a recovery.
-_SAFE_ENOUGH, _INSISTENT_FROM = 0.5, 0.9
+# A first candidate up to this level is likely to pass its test.
+_SAFE_ENOUGH = 0.5
+# From this level on, a dead end is worth a recovery.
+_INSISTENT_FROM = 0.9
 # Margins for the first candidates, in units of each row's spread.
 _MARGINS = (2.0, 0.7, 0.2)
 # Band rows on a hard integer model go on for long, and a quick search does better there.
 _MOST_BAND_WORK = 5_000
 # A constraint is slack if less than half of its budget is within this many spreads of failing.
 _TOUCHING = 1e-3
-# Shared loadings are fixed at the middle level, if the safe one then costs at most this share more
-# than it does with free ones, measured from the middle level.
-_SAFE_LEVEL, _MIDDLE_LEVEL, _MOST_LOST = 0.3, 0.9, 0.25
+# Shared loadings are fixed as they are at this level, near which most constraints stop.
+_MIDDLE_LEVEL = 0.9
+# What fixing them costs is measured at this safer level.
+_SAFE_LEVEL = 0.3
+# They stay free if the step between the two levels would cost this share more.
+_MOST_LOST = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +76,7 @@ class Training:
             is_bold = level > _SAFE_ENOUGH or self.may_mislead
             if points[0] is None:
                 out_of_reach = part
-            elif best is None and out_of_reach and not self.problem.stage:
+            elif best is None and out_of_reach and part.is_plain:
                 if len(self.rates) > 1:
                     points.insert(0, self._safest_for_all(max(level, _SAFE_ENOUGH)))
                 elif is_bold:
@@ -97,7 +89,7 @@ class Training:
     def with_shared_loadings_fixed(self) -> Training:
         """Constraints that share a loading can go their own ways only if it stays the same."""
         program = self.problem.program
-        groups = [group for group in groups_of(self.problem) if len(group) > 1]
+        groups = [group for group in groups_of(self.problem, self.rates) if len(group) > 1]
         if not groups or program.is_discrete:
             return self
         with suppress(GaveUp):
@@ -143,7 +135,7 @@ class Training:
         return _MARGINS if few or self.may_mislead else ()
 
     def _at(self, level: float, margin: float) -> Search:
-        self.search.run.phase = "candidates"
+        self.search.log.phase = "candidates"
         chances = list(self.problem.chances)
         for c, rate in self.rates.items():
             chance = chances[c]
@@ -173,7 +165,7 @@ def _solve(
     # Band rows without the finish do not chase the training sample's noise.
     if smooth and all(not chance.is_joint and chance.budget >= 5 for chance in part.chances):
         x = None
-        with suppress(GaveUp), part.run.loose(), part.run.allowance(_MOST_BAND_WORK):
+        with suppress(GaveUp), part.clock.loose(), part.clock.allowance(_MOST_BAND_WORK):
             x = smooth_band_point(part)
         if x is not None and part.meets_program(x):
             return Point(x, part.program.objective(x))

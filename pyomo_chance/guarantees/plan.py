@@ -10,11 +10,10 @@ from . import held_out, scenario
 
 
 @dataclass(frozen=True)
-class Plan:
-    kind: str
+class ScenarioPlan:
     # By constraint, for those with a confidence: its budget under the scenario guarantee.
     budgets: dict[int, int]
-    dimension: int | None = None
+    dimension: int
 
 
 def plan(
@@ -23,8 +22,8 @@ def plan(
     asked: str,
     dimension: int | None,
     obstacle: str | None,
-) -> Plan:
-    """`obstacle` says why the scenario guarantee does not hold here, if it does not."""
+) -> ScenarioPlan | None:
+    """None for the holdout. `obstacle` says why the scenario guarantee does not hold, if so."""
     chances = problem.chances
     for c in confidences:
         if chances[c].risk <= 0:
@@ -52,7 +51,7 @@ def plan(
         }
     kind = max(rates, key=lambda name: min(r / chances[c].risk for c, r in rates[name].items()))
     if min(rates[kind].values()) >= 0:
-        return Plan(kind, budgets, dimension) if kind == "scenario" else Plan(kind, {})
+        return ScenarioPlan(budgets, dimension) if kind == "scenario" and dimension else None
 
     c = min(rates[kind], key=rates[kind].__getitem__)
     chance, confidence, needs = chances[c], confidences[c], []

@@ -9,21 +9,34 @@ import numpy as np
 from ..algebra.accuracy import is_within_gap
 from ..algebra.arrays import Array
 from ..algebra.program import Program
+from ..requirements import Counted, requirements_of
+from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_exactly
-from ..search.state import Point, Search
+from ..search.relaxation import bound_by_relaxation
+from ..search.state import Search
 from .binomial import first_true, last_true
 from .budgets import log_beta_shared, log_beta_up_to
 
+# The rank of a matrix with more numbers than this takes too long to find.
 _LARGEST_RANK_MATRIX = 4_000_000
+# The sizes of the tilt that breaks ties, try by try.
 _TILTS = (1e-7, 1e-10, 0.0)
+# This share of a time limit is kept back for the last step, without which nothing is certified.
+_SHARE_KEPT_BACK = 0.1
+# That step seldom takes longer than this many seconds.
+_SECONDS_KEPT_BACK = 1.0
+# It may overrun the limit by this much, rather than lose the answer.
+_SECONDS_OVER = 0.5
 
 
 def obstacle(problem: Problem, sampled_mean: str | None) -> str | None:
     """Why the bound does not hold for this problem, if it does not."""
     program = problem.program
-    if problem.stage is not None:
-        return "it takes no recourse"
+    if not isinstance(first := requirements_of(problem)[0], Counted):
+        return f"it takes no {first.FEATURE}"
+    if any(c.ambiguity is not None and c.ambiguity.rests_on_the_sample for c in problem.chances):
+        return "the moments of an ambiguity set depend on the sample, as only chance rows may"
     if program.is_discrete:
         return "it holds for convex models only, and this one has integer variables"
     if problem.unproved is not None:
@@ -74,21 +87,39 @@ def scenarios_needed(problem: Problem, c: int, confidence: float, dimension: int
     return first_true(lambda n: holds(n, 0), 1)
 
 
-def make_optimal_for_kept(search: Search) -> None:
-    """Replace the best point by the optimum over the scenarios that it keeps, as the bound needs.
+def solve_within_bound(search: Search, method: Callable[[Search], None]) -> None:
+    """The problem's budgets must already be those that the bound allows."""
+    clock, sample = search.clock, search.in_place_of(search.problem)
+    kept_back = min(_SHARE_KEPT_BACK * clock.seconds_left, _SECONDS_KEPT_BACK)
+    try:
+        with clock.until(clock.deadline - kept_back):
+            method(sample)
+    finally:
+        search.take_notes_from(sample)
+        if sample.best is not None:
+            search.raise_bound(sample.bound)
+            with clock.until(clock.deadline + _SECONDS_OVER):
+                _offer_optimum_for_kept(search, sample.best)
+    if sample.is_infeasible:
+        # Infeasible under a cautious budget is not infeasible.
+        bound_by_relaxation(search)
+        search.why_no_answer = (
+            "No point meets the budget that the guarantee allows. Bring more scenarios."
+        )
+
+
+def _offer_optimum_for_kept(search: Search, best: Point) -> None:
+    """The bound speaks of the optimum over the scenarios that are kept, and of no other point.
 
     A tiny fixed tilt of the costs breaks ties the same way whatever the sample. It shrinks until
     it does no more than that, since a tilted optimum need not be one of the model.
     """
-    best, search.best = search.best, None
-    if best is None:
-        return
     program = search.program
     for size in _TILTS:
         tilted = replace(program, cost=program.cost + size * _tilt(program))
         point = finish_exactly(search.on(search.problem.with_program(tilted)), best.x, rounds=1)
         if point is not None and (not size or is_within_gap(program, point.x, best.objective)):
-            search.offer(Point(point.x, program.objective(point.x), point.duals))
+            search.offer(search.own_part_of(point))
             return
 
 

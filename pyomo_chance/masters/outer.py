@@ -19,9 +19,17 @@ from ..algebra.program import Program, Rows
 from .base import Limits, Master, Solution, Status
 from .tangents import cuts_at
 
-_MOST_ROUNDS, _ROUGH_ROUNDS = 5_000, 2
+# Tangents that have not closed in after this many rounds never will.
+_MOST_ROUNDS = 5_000
+# An estimate gets this many rounds.
+_ROUGH_ROUNDS = 2
+# Objectives that differ by less than this share are the same.
+_SAME_OBJECTIVE = 1e-12
+# The mean of this many of the latest answers is tried, since earlier ones miss by more.
+_ANSWERS_IN_A_MEAN = 20
 # Finding and adding a round's tangents takes as long as so many iterations.
 _ITERATIONS_OF_A_ROUND = 55
+# A missing bound is put so many typical sizes away, try by try.
 _RADII = (1e2, 1e4, 1e7)
 # A solve with a node limit tries this many choices of integers, and more while none is feasible.
 _FEW_CHOICES = 3
@@ -75,6 +83,8 @@ class OuterMaster:
         self._curved, self._curved_ids = Rows.empty(), np.empty(0, dtype=int)
         # By its id: each tangent's batch, its place there, and the id of its nonlinear row.
         self.tangents: dict[int, tuple[Rows, int, int]] = {}
+        # The latest answers, as long as they have had the same objective.
+        self._ties: list[Array] = []
         self._register(program.rows, np.arange(len(program.rows)))
 
     def _register(self, rows: Rows, ids: Array) -> None:
@@ -118,6 +128,7 @@ class OuterMaster:
         if len(self.tangents) > 50 + 6 * (self._program.size + len(self._curved)):
             self._drop_tangents(list(self.tangents)[: len(self.tangents) // 2])
         radii, previous, iterations, proving = list(_RADII), None, 0.0, False
+        self._ties = []
         for rounds in range(1, _MOST_ROUNDS):
             seconds = deadline - time.perf_counter()
             if seconds <= 0:
@@ -135,8 +146,11 @@ class OuterMaster:
             x = solution.x = solution.x if solution.status is Status.OPTIMAL else None
             if limits.rough and not limits.prove and rounds >= _ROUGH_ROUNDS:
                 return solution
+            inside = None if x is None else self._mean_of_ties(x)
+            solution.x = x if inside is None else inside
             # An answer that stays put is as close as the solver's tolerance gets.
-            if x is None or np.array_equal(previous, x) or not self.cut_off(x):  # type: ignore[arg-type]
+            is_stuck = x is not None and previous is not None and np.array_equal(previous, x)
+            if x is None or inside is not None or is_stuck or not self.cut_off(x):
                 if proving or not limits.prove:
                     return solution
                 proving = True
@@ -147,7 +161,22 @@ class OuterMaster:
         self._inner.set_bounds(*self._program.box(radius))
         x = self._inner.solve(limits).x
         self._inner.set_bounds(self._program.lower, self._program.upper)
-        return x is not None and bool(self.cut_off(x))
+        return x is not None and self._mean_of_ties(x) is None and bool(self.cut_off(x))
+
+    def _mean_of_ties(self, x: Array) -> Array | None:
+        """The mean of the answers that tie with x, if it meets the nonlinear rows.
+
+        Where those rows do not affect the objective, the solver's vertices wander along their
+        boundary for ever. Their mean is as good, and soon lies inside.
+        """
+        value = self._program.objective(x)
+        change = abs(value - self._program.objective(self._ties[-1])) if self._ties else np.inf
+        kept = (
+            self._ties[1 - _ANSWERS_IN_A_MEAN :] if change <= _SAME_OBJECTIVE * abs(value) else []
+        )
+        self._ties = [*kept, x]
+        mean = np.mean(self._ties, axis=0)
+        return mean if kept and (self._curved.misses(mean) <= 0).all() else None
 
     def binding_tangents(self) -> list[int]:
         ids = np.array(list(self.tangents), dtype=int)

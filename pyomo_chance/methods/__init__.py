@@ -1,13 +1,14 @@
 """The methods, each a function of a `Search`.
 
-Private. May import: algebra, scenarios, formulations, masters, search, bounds.
+Private. May import: algebra, scenarios, formulations, masters, running, recourse, requirements,
+search, bounds.
 """
 
 from collections.abc import Callable
 
 from ..search.state import Search
 from . import band, bigm, cvar, socp
-from .auto.default import auto
+from .auto.default import auto, search_with_chooser
 from .paper import active_set, discarding, polish
 
 __all__: list[str] = []
@@ -27,3 +28,13 @@ METHODS: dict[str, Callable[[Search], None]] = {
     "cvar": cvar.cvar,
     "socp": socp.socp,
 }
+
+# The others search counted constraints only. With recourse, they choose what to give up.
+_FOR_ANY_KIND = ("auto", "big-m", "cvar")
+
+
+def run_method(name: str, search: Search) -> None:
+    if search.problem.stage is None or name in _FOR_ANY_KIND:
+        METHODS[name](search)
+    else:
+        search_with_chooser(search, METHODS[name])

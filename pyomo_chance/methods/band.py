@@ -1,21 +1,22 @@
 """`band`: a point from band rows, and the exact finish from it."""
 
 from ..algebra.arrays import Array
+from ..scenarios.point import Point
 from ..search.band_rows import band_point
 from ..search.finish import finish, finish_continuous, in_focus
 from ..search.pool import Pool
 from ..search.rebalance import rebalance
 from ..search.relaxation import relaxation
-from ..search.state import Point, Search
+from ..search.state import Search
 
 
 def band(search: Search) -> None:
     if relaxation(search) is None or search.is_settled:
         return
     x = band_point(search)
-    search.run.phase = "finish"
+    search.log.phase = "finish"
     if x is None or in_focus(search, x, _finish) is None:
-        search.message = "The scenarios that it kept cannot all hold: a dead end."
+        search.why_no_answer = "The scenarios that it kept cannot all hold: a dead end."
 
 
 def _finish(search: Search, x: Array) -> Point | None:

@@ -1,61 +1,51 @@
-"""`big-m`: the exact model, started from the heuristic's answer."""
-
-import numpy as np
+"""`big-m` solves the exact model, started from the answer of a quick search."""
 
 from ..algebra.arrays import Array
 from ..bounds.narrow_exact import solve_narrowed
 from ..errors import warn
-from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
-from ..masters.base import Solution, Status
+from ..formulations.bigm import warn_of_shortfalls
+from ..masters.base import Limits, Solution, Status
+from ..running.stops import GaveUp, OutOfTime
 from ..search.exact import exact_model, solve_exact
-from ..search.state import Reason, Search, Stop
+from ..search.state import Search
 from .auto.default import quick_search
 
 
 def big_m(search: Search) -> None:
-    run = search.run
-    require_exact_fit(search.chances, run.size_limit)
-    run.phase = "start"
-    quick_search(search)
-    run.phase = "big-m"
-    if search.is_infeasible:
+    for requirement in search.requirements:
+        requirement.require_exact_fit(search.run.settings.size_limit, 'method="big-m"')
+    if not any(requirement.why_only_exact for requirement in search.requirements):
+        search.log.phase = "start"
+        quick_search(search)
+    search.log.phase = "big-m"
+    is_given = any(chance.big_m is not None for chance in search.chances)
+    if search.is_infeasible or (search.is_settled and not is_given):
         return
-    if search.is_settled and run.big_m is None:
-        return
-    solution = solve_narrowed(search) if _is_derived(run.big_m) else _solve_as_given(search)
+    if search.problem.stage is not None:
+        search.how_solved = "The extensive form was solved."
+    solution = _solve_as_given(search) if is_given else solve_narrowed(search, Limits())
     if solution is None:
         return
-    if (
-        solution.status is Status.LIMIT
-        and run.seconds_left < 1 + 0.05 * (run.deadline - run.started) < np.inf
-    ):
-        raise Stop(Reason.TIME, "The time limit was reached.")
+    if solution.status is Status.LIMIT and search.clock.has_time_limit:
+        raise OutOfTime
     if solution.status is Status.FAILED:
-        raise Stop(Reason.FAILURE, f"The exact model was not solved ({solution.message}).")
-
-
-def _is_derived(limits: list[float | None] | None) -> bool:
-    return all(limit is None for limit in limits or ())
+        raise GaveUp(f"The exact model was not solved ({solution.message}).")
 
 
 def _solve_as_given(search: Search) -> Solution:
-    limits = search.run.big_m
-    model = exact_model(search, limits)
-    if not (search.best and limits and _warn_if_cut_off(search, search.best.x, limits)):
+    model = exact_model(search, uses_given_m=True)
+    if not (search.best and _warn_if_cut_off(search, search.best.x)):
         warn_of_shortfalls(model)
-    solution = solve_exact(search, model)
-    if not model.is_exact:
-        search.note_unproved_big_m()
-    return solution
+    return solve_exact(search, model, Limits())
 
 
-def _warn_if_cut_off(search: Search, x: Array, limits: list[float | None]) -> bool:
-    for chance, limit in zip(search.chances, limits, strict=True):
+def _warn_if_cut_off(search: Search, x: Array) -> bool:
+    for chance in search.problem.first_stage().chances:
         violated = chance.above(x).scenarios
-        if limit is None or not len(violated):
+        if chance.big_m is None or not len(violated):
             continue
         misses = chance.terms.at(x)(chance.features.take(violated))
-        misses = misses[(misses > limit) & ~chance.terms.has_fixed_coefficients]
+        misses = misses[(misses > chance.big_m) & ~chance.terms.has_fixed_coefficients]
         if len(misses):
             warn(
                 f"big_m is too small for {chance.name}: it cuts off a feasible point, at which a "

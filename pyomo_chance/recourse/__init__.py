@@ -1,6 +1,6 @@
-"""The second stage: scenario programs, the cuts that they give, and the search on top of them.
+"""This package solves the scenarios' own programs, and derives rays and cuts from them.
 
-Private. May import: algebra, scenarios, formulations, masters, search, methods.
+Private. May import: algebra, scenarios, formulations, masters, running.
 """
 
 __all__: list[str] = []

@@ -19,9 +19,11 @@ from ..algebra.formula import ONE
 from ..algebra.program import Rows
 from ..errors import ModelError
 from ..masters.scenario_lp import OFF, ScenarioLp
+from ..running.run import Run
+from ..running.stops import GaveUp
 from ..scenarios.problem import Problem
+from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
-from ..search.state import GaveUp, Run
 from .workers import LpFamily
 
 # A row may miss by this share of the tolerance, so that the recount accepts the recourse.
@@ -98,6 +100,7 @@ class LinearRecourse:
         )
         self.has_fixed_slopes = bool(self.terms.has_fixed_coefficients.all())
         self._slopes = self.terms.slopes()
+        self.may_drop = may_drop(problem)
         self._unit = both.typical[first:]
         matrix = _coefficients(self.terms, first, stage.size) * self._unit / self.scale[:, None]
         lower, upper = both.lower[first:] / self._unit, both.upper[first:] / self._unit
@@ -125,13 +128,15 @@ class LinearRecourse:
         # The recourse with the most room in all rows, and the one that misses chance rows least.
         self._roomiest = with_slacks(np.ones((len(matrix), 1)), -1.0)
         self._closest = with_slacks(np.eye(len(matrix))[:, self.owner >= 0], 0.0)
-        self.rays = Multipliers(np.empty((0, len(matrix))), np.empty(0))
+        # Rays hold whatever the first stage and the budgets, so searches on one stage share them.
+        no_rays = Multipliers(np.empty((0, len(matrix))), np.empty(0))
+        self.rays: Multipliers = run.learned.setdefault(stage, no_rays)
         # Each scenario's last roomy recourse, which often still suits it at the next point.
         self._witnesses = np.full((stage.count, stage.size), np.nan)
 
     def excess(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """``g(x, s)`` scaled, one line a scenario. `dropped` has a column for each constraint."""
-        rows = self.terms.at(np.append(x, np.zeros(self.stage.size)), scale=self.scale)
+        rows = self.terms.at(self.stage.first_stage_of(x), scale=self.scale)
         excess = np.ascontiguousarray(rows(self.stage.features[scenarios]))
         if dropped.any():
             excess[np.pad(dropped, ((0, 0), (0, 1)))[:, self.owner]] = -OFF
@@ -139,7 +144,7 @@ class LinearRecourse:
 
     def shift(self, x: Array) -> Array:
         """What x adds to the scaled rows, where their slopes are fixed."""
-        slopes = self._slopes.at(np.append(x, np.zeros(self.stage.size)), scale=self.scale)
+        slopes = self._slopes.at(self.stage.first_stage_of(x), scale=self.scale)
         return slopes.weights[-1]
 
     def feasible(self, x: Array, scenarios: Array, dropped: Array, hasty: bool = False) -> Array:
@@ -209,9 +214,13 @@ class LinearRecourse:
         # The rows hold exactly where they can, so that the tolerance is no source of gain.
         for easing in (0.0, self.tolerances):
             for places, solved in self._cheapest.waves(easing - excess[waiting]):
-                for place in waiting[places[solved.is_unbounded]][:1]:
-                    raise unbounded_recourse(self.stage.label(scenarios[place]))
                 points[waiting[places]], duals[waiting[places]] = solved.points, solved.duals
+                if len(unbounded := waiting[places[solved.is_unbounded]]):
+                    require_irrelevant(
+                        self.stage, self.may_drop, scenarios[unbounded], dropped[unbounded]
+                    )
+                    self.feasible(x, scenarios[unbounded], dropped[unbounded])
+                    points[unbounded] = self._witnesses[scenarios[unbounded]]
             waiting = waiting[np.isnan(points[waiting, 0])]
             waiting = waiting[self.feasible(x, scenarios[waiting], dropped[waiting])]
         return self._unscaled(points), self._multipliers(duals, lp.cost)
@@ -287,11 +296,25 @@ class LinearRecourse:
         return (rays.lines > 0) @ (self.owner[:, None] == np.arange(len(self.stage.chances)))
 
 
-def unbounded_recourse(scenario: str) -> ModelError:
-    return ModelError(
-        f"The recourse of {scenario} is unbounded: its cost can fall without limit. Bound the "
-        "recourse variables, or add the constraint that is missing."
-    )
+def may_drop(problem: Problem) -> Array:
+    """For each scenario and each constraint with recourse, whether the budget lets it fail."""
+    stage = problem.stage
+    assert stage is not None
+    chances = (problem.chances[c] for c in stage.chances)
+    fits = [chance.mass_of(np.arange(chance.count)) <= chance.budget for chance in chances]
+    return np.array(fits, dtype=bool).reshape(-1, stage.count).T
+
+
+def require_irrelevant(
+    stage: SecondStage, allowed: Array, scenarios: Array, dropped: Array
+) -> None:
+    """An unbounded cost is an error, unless it has no weight or no answer may drop so much."""
+    counts = (stage.weights[scenarios] > 0) & (dropped <= allowed[scenarios]).all(axis=1)
+    for scenario in scenarios[counts][:1]:
+        raise ModelError(
+            f"The recourse of {stage.label(scenario)} is unbounded: its cost can fall without "
+            "limit. Bound the recourse variables, or add the constraint that is missing."
+        )
 
 
 def _coefficients(terms: Terms, first: int, size: int) -> Array:

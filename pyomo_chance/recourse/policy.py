@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..running.run import Run
 from ..scenarios.problem import Problem
-from ..search.state import Run
 from .general import GeneralRecourse
 from .linear import LinearRecourse, why_not_linear
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..masters.scenario_lp import Basis, ScenarioLp, Solved
-from ..search.state import Run
+from ..running.run import Run
 
 # The first waves are small, since their rays or bases may settle the rest.
 _FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_IN_A_FIRST_WAVE, _MOST_CHUNKS = 24, 250, 2, 16
@@ -47,7 +47,7 @@ class LpFamily:
                     duals = np.broadcast_to(basis.duals, (len(points), len(basis.duals)))
                     yield waiting[fits], Solved(points, duals, np.zeros(len(points), dtype=bool))
                     waiting = waiting[~fits]
-            self._run.check_clock()
+            self._run.clock.check_time()
             wave, waiting = waiting[: chunk * chunks], waiting[chunk * chunks :]
             parts = [wave[start : start + chunk] for start in range(0, len(wave), chunk)]
             results = _mapped(self.lp, [limits[part] for part in parts])
@@ -55,8 +55,8 @@ class LpFamily:
             self._uses.update(found)
             bases = sorted(found, key=found.__getitem__, reverse=True)
             solves = sum(solved.solves for solved in results)
-            self._run.scenario_solves += solves
-            self._run.work += solves * (
+            self._run.log.scenario_solves += solves
+            self._run.clock.work += solves * (
                 _WORK_OF_A_SOLVE + np.count_nonzero(self.lp.matrix) / _ENTRIES_IN_A_UNIT
             )
             if results:

@@ -49,6 +49,11 @@ class Ambiguity:
         return self.kind == "moments" or (self.kind not in DIVERGENCES and self.radius > 0)
 
     @property
+    def rests_on_the_sample(self) -> bool:
+        """Whether all scenarios together shape its rows, so that none can be held out."""
+        return self.moves_scenarios and self.kind != "order inf"
+
+    @property
     def sample_risk(self) -> float:
         """The share of the sample that may fail."""
         if self.kind not in DIVERGENCES or not self.radius or not 0 < self.risk < 1:

@@ -19,7 +19,10 @@ from .pilot import Pilot
 from .ranking import Tail
 from .terms import RowValues, Terms
 
+# Up to this many values are ranked in one piece, which is quicker than by chunks.
 _RANKED_WHOLE = 60_000
+# A probability may pass the share that holds by this much, which is rounding.
+SHARE_ROUNDING = 1e-12
 
 
 def count_within(risk: float, scenarios: int) -> int:
@@ -48,12 +51,16 @@ class Chance:
     threshold: Array
     # Mean and covariance of the features, where they are stated to be normal.
     normal: tuple[Array, Array] | None = None
+    # Whether it is held to that normal distribution, and not to its scenarios.
+    is_cone: bool = False
     # The variable that the share which holds must reach. `budget` is then the most it allows.
     probability_column: int | None = None
     # The set that the user asked for. Before a search it is written into the rows, and what is then
     # left of a Wasserstein ball of order 1 is `ball`.
     ambiguity: Ambiguity | None = None
     ball: Ball | None = None
+    # The user's limit on each M of the exact model.
+    big_m: float | None = None
 
     @property
     def count(self) -> int:
@@ -97,6 +104,13 @@ class Chance:
         total = self.total_mass
         share = min(1 - failing_mass / total, (total - failing_mass) / total)
         return max(share - (0.0 if self.masses is None or not failing_mass else 1e-14), 0.0)
+
+    def allows(self, failing_mass: float, x: Array) -> bool:
+        """Whether so much may fail at x."""
+        if self.probability_column is None:
+            return failing_mass <= self.budget
+        is_reached = x[self.probability_column] <= self.share_holding(failing_mass) + SHARE_ROUNDING
+        return failing_mass <= self.budget and bool(is_reached)
 
     def with_rows(self, keep: Array) -> Chance:
         """The constraint on the rows where the mask is true."""

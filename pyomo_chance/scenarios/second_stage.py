@@ -1,7 +1,8 @@
 """What is decided after the scenario is seen, as plain data.
 
 Rows speak of the first stage's columns followed by the recourse's, and all stand on one table. With
-a recourse cost, the first stage's last column stands for its mean.
+a recourse cost, the first stage's last column stands for its mean. A search may add columns of its
+own to the first stage, which the second does not see.
 """
 
 from __future__ import annotations
@@ -37,10 +38,16 @@ class SecondStage:
     # Each scenario's probability, and its label if it has one.
     weights: Array
     labels: Any = None
+    # Whether a scenario that could keep a constraint may give it up, to save cost.
+    may_save: bool = True
 
     @property
     def size(self) -> int:
         return self.both.size - self.first_size
+
+    @property
+    def cost_column(self) -> int:
+        return self.first_size - 1
 
     @property
     def count(self) -> int:
@@ -50,6 +57,10 @@ class SecondStage:
     def features(self) -> Array:
         table = self.always.features
         return table.take(np.arange(table.count)) if table.array is None else table.array
+
+    def first_stage_of(self, x: Array) -> Array:
+        """Values for the columns of both stages: those of x, and no recourse."""
+        return np.append(x[: self.first_size], np.zeros(self.size))
 
     def label(self, scenario: int) -> str:
         label = scenario if self.labels is None else self.labels[scenario]
@@ -64,9 +75,10 @@ class SecondStage:
         self, terms: Terms, x: Array, recourse: Array, scenarios: Any = slice(None)
     ) -> Array:
         """The rows, one line a scenario, at x and at that scenario's line of `recourse`."""
+        x = x[: self.first_size]
         features, is_later = self.features[scenarios], terms.variable >= self.first_size
         earlier = replace(terms, coefficient=terms.coefficient * ~is_later, curves={})
-        values = earlier.at(np.append(x, np.zeros(self.size)))(features)
+        values = earlier.at(self.first_stage_of(x))(features)
         row, feature = terms.row[is_later], terms.feature[is_later]
         column, coefficient = (
             terms.variable[is_later] - self.first_size,
@@ -93,13 +105,15 @@ class SecondStage:
         """The first stage's values, with the mean cost of this recourse in its column."""
         if self.cost is None:
             return x
-        counts = self.weights > 0
-        return np.append(x[:-1], self.weights[counts] @ self.costs(x, recourse)[counts])
+        counts, x = self.weights > 0, x.copy()
+        x[self.cost_column] = self.weights[counts] @ self.costs(x, recourse)[counts]
+        return x
 
     def misses(self, terms: Terms, x: Array, recourse: Array) -> Array:
         """The values, less what rounding explains; infinite where there is no recourse."""
         sizes = replace(terms, coefficient=np.abs(terms.coefficient), curves={})
-        largest = np.append(np.abs(x), np.nan_to_num(np.abs(recourse)).max(axis=0, initial=0.0))
+        later = np.nan_to_num(np.abs(recourse)).max(axis=0, initial=0.0)
+        largest = np.append(np.abs(x[: self.first_size]), later)
         rounding = _ROUNDING * sizes.at(largest)(np.abs(self.features).max(axis=0)[None])
         values = self.values(terms, x, recourse) - rounding
         return np.where(

@@ -134,7 +134,7 @@ class _Band:
         """Add rows to a continuous program until they hold. Returns the mean of late answers."""
         cuts, point = Cuts(self.search, program, self._rows), None
         shares = (STEP, 2 * STEP, 1.0) if self.search.problem.nonconvex is None else (1.0,)
-        until = self.search.run.work + self._work
+        until = self.search.clock.work + self._work
         for _ in range(self._steps):
             before, point = point, cuts.solve(rough=bool(self.search.problem.epigraphs))
             if point is None or (before is not None and np.array_equal(point.x, before.x)):
@@ -146,7 +146,7 @@ class _Band:
                 missed = self._missed(centre, point.x, slack)
                 if missed:
                     break
-            if not missed or self.search.run.work > until:
+            if not missed or self.search.clock.work > until:
                 break
             cuts.add(missed)
         self._rows, self.has_converged = cuts.rows(), point is not None
@@ -163,7 +163,7 @@ class _Band:
 
     def choose_integers(self, program: Program, relaxed: Array) -> Array | None:
         """Integers at which the rows hold, given a point without them at which they do."""
-        until = self.search.run.work + min(_MOST_WORK, _INTEGER_SHARE * self._work)
+        until = self.search.clock.work + min(_MOST_WORK, _INTEGER_SHARE * self._work)
         if program.integer.all():
             return self._choose_all(program, until)
         return self._choose_beside_continuous(program, relaxed, until)
@@ -171,7 +171,9 @@ class _Band:
     def _choose_all(self, program: Program, until: float) -> Array | None:
         x = None
         for solves in range(_MOST_INTEGER_SOLVES):
-            if self.search.run.work > until and (solves >= _INTEGER_SOLVES or self._work < np.inf):
+            if self.search.clock.work > until and (
+                solves >= _INTEGER_SOLVES or self._work < np.inf
+            ):
                 break
             point = Cuts(self.search, program, self._rows).solve()
             if point is None or np.array_equal(point.x, x):  # type: ignore[arg-type]
@@ -205,7 +207,7 @@ class _Band:
                 break
             else:
                 flips *= _MORE_FLIPS
-            if self.search.run.work > until or (best is not None and failures >= _PATIENCE):
+            if self.search.clock.work > until or (best is not None and failures >= _PATIENCE):
                 break
             near = within_flips(program, last if best is None else best, flips)
             point = Cuts(self.search, near, self._rows).solve()
@@ -229,7 +231,7 @@ class _Band:
     def _missed(self, centre: Array, x: Array, slack: float = 1) -> list[Rows]:
         """The band rows at `centre` that x misses by more than `slack` times their noise."""
         self.search.count_pass()
-        self.search.run.work += _WORK_OF_A_ROW * len(self._bands)
+        self.search.clock.work += _WORK_OF_A_ROW * len(self._bands)
         rows = [band.row_at(centre) for band in self._bands]
         return [row for row, noise in rows if row.activity(x) - row.upper > slack * noise]
 
@@ -280,7 +282,7 @@ def _subsampled(search: Search, failures: int) -> Search:
             else int(min(wanted, room))
         )
 
-    chances = (chance.subsample(count(chance), search.run.rng) for chance in search.chances)
+    chances = (chance.subsample(count(chance), search.rng) for chance in search.chances)
     return search.on(search.problem.with_chances(chances))
 
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..algebra.arrays import Array, max_by
 from ..masters.certificates import with_violations_priced
+from ..scenarios.point import Point
 from .elastic import elastic
 from .finish import finish, in_focus
 from .pool import Pool
-from .state import Conflict, Point, Search
+from .state import Conflict, Search
 
 # A price below this share of the largest is the solver's noise.
 _NOISE = 1e-7

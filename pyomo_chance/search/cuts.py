@@ -9,8 +9,9 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
+from ..scenarios.point import Point
 from .pool import Pool
-from .state import Point, Search
+from .state import Search
 
 # The master's answers jump about. Cuts taken at their running mean converge several times sooner.
 STEP = 0.25

@@ -55,7 +55,7 @@ def improves_for_ever(problem: Problem, x: Array, direction: Array) -> bool:
         return False
     for chance in problem.chances:
         failing = np.union1d(chance.above(x).scenarios, _rising(chance, direction))
-        if chance.mass_of(failing).sum() > chance.budget:
+        if not chance.allows(chance.mass_of(failing).sum(), x):
             return False
     return True
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.program import Rows
+from ..scenarios.point import Point
 from ..scenarios.problem import Problem
-from .state import Point
 
 # Small, so that the mean easing only decides among points whose largest easing is nearly the least.
 _WEIGHT_OF_THE_MEAN = 0.1

@@ -1,59 +1,82 @@
-"""Solving the exact mixed-integer model, from the best point known."""
+"""The exact mixed-integer model of any problem is solved here, from the best point known."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..algebra.accuracy import objective_size
+from ..algebra.accuracy import objective_size, rounded
 from ..algebra.arrays import Array
 from ..formulations.bigm import ExactModel
+from ..formulations.extensive import Copies
+from ..formulations.switches import NoFiniteM
 from ..masters.base import Limits, Solution, Status
+from ..requirements import WithRecourse, write_exactly
+from ..running.stops import GaveUp
+from ..scenarios.point import Point
+from .descent import descend
 from .finish import solve_without
 from .pool import Pool
-from .state import GaveUp, Point, Search
+from .probabilities import offer_with_shares
+from .state import Search
+
+# This share of the time that is left is kept back, to clean the solver's answer.
+_SHARE_FOR_CLEANING = 0.05
+# Cleaning seldom takes longer than this many seconds.
+_SECONDS_FOR_CLEANING = 1.5
+# Beyond this many scenarios, naming one that has no recourse takes too long.
+_MOST_SCENARIOS_TRIED = 2_000
+# The solver's probability may be this much above the share that its own binaries leave.
+_INTEGER_SLACK = 1e-6
 
 
-def exact_model(search: Search, big_m: list[float | None] | None = None) -> ExactModel:
-    run, guide = search.run, None if search.best is None else search.best.x
-    model = ExactModel(search.program, run.name_of, run.check_clock, guide)
-    for c, chance in enumerate(search.chances):
-        model.add(chance, big_m and big_m[c])  # type: ignore[arg-type]
-    return model
+def empty_model(search: Search, uses_given_m: bool = False) -> ExactModel:
+    guide = None if search.best is None else search.best.x
+    names = search.run.settings.names
+    return ExactModel(search.program, names, uses_given_m, search.clock.check_time, guide)
 
 
-def solve_exact(
-    search: Search,
-    model: ExactModel,
-    nodes: int | None = None,
-    seconds: float = np.inf,
-    trusts_start: bool = False,
-) -> Solution:
-    """Offers the answer, and records the bound if every M is proved."""
-    run, program = search.run, model.program
-    start = None if search.best is None else model.start_from(search.best.x)
-    # A little time is kept back to clean the answer.
-    left = run.seconds_left
-    seconds = min(seconds, left - min(0.03 * left, 0.5))
-    limits = Limits(
-        seconds,
-        nodes,
-        gap_for(search),
-        start=start,
-        trusts_start=trusts_start,
-        prove=model.is_exact,
-    )
-    solution, point = search.solve(run.masters.master(program), program, limits)
+def exact_model(search: Search, uses_given_m: bool = False) -> ExactModel:
+    """Unless it `uses_given_m` from the start, the user's M is only the last resort."""
+    try:
+        return write_exactly(search.requirements, empty_model(search, uses_given_m))
+    except NoFiniteM:
+        if uses_given_m or all(chance.big_m is None for chance in search.chances):
+            raise
+        return exact_model(search, uses_given_m=True)
+
+
+def solve_exact(search: Search, model: ExactModel, limits: Limits, proves: bool = True) -> Solution:
+    """Offer the answer, and record the bound if the model `proves` and every M is proved."""
+    left = search.clock.seconds_left
+    seconds = min(limits.seconds, left - min(_SHARE_FOR_CLEANING * left, _SECONDS_FOR_CLEANING))
+    start = None if search.best is None else model.start_from(search.best)
+    gap = _gap_for(search) if proves else limits.gap
+    limits = replace(limits, seconds=seconds, gap=gap, start=start, prove=proves and model.is_exact)
+    solution, point = search.solve(model.program, limits, offers=False)
+    if solution.x is not None and point is not None:
+        point = _with_its_recourse(search, model, solution.x, point)
+        is_feasible = offer_with_shares(search, point)
+        is_whole = is_feasible and search.program.integer.all() and model.copies is None
+        if solution.status is not Status.INTERRUPTED and not is_whole:
+            _clean(search, model, solution.x, point)
+    if solution.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    # A solver that finds no point although it was given one has proved nothing.
+    if limits.prove and (solution.bound < np.inf or search.best is None):
+        search.raise_bound(solution.bound)
+    if proves and not model.is_exact:
+        search.why_no_answer = "The given big_m is not proved large enough, so nothing is proved."
+        search.why_unproved = search.why_no_answer
+    if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED) and search.best is None:
+        _name_a_scenario(search)
     if solution.status is Status.UNBOUNDED:
         _prove_unbounded(search, model)
-    if solution.x is not None and point is not None:
-        _clean(search, model, solution.x, point)
-    # A solver that finds no point although it was given one has proved nothing.
-    if model.is_exact and (solution.bound < np.inf or search.best is None):
-        search.raise_bound(solution.bound)
     return solution
 
 
-def gap_for(search: Search) -> float:
+def _gap_for(search: Search) -> float:
     """The solver's gap is relative to the objective without its constant, which may be larger."""
     gap, best, offset = Limits().gap, search.best, search.program.offset
     if best is None or best.objective == offset:
@@ -61,32 +84,63 @@ def gap_for(search: Search) -> float:
     return gap * objective_size(search.program, best.objective) / abs(best.objective - offset)
 
 
-def _clean(search: Search, model: ExactModel, lifted: Array, point: Point) -> None:
+def _with_its_recourse(search: Search, model: ExactModel, solved: Array, point: Point) -> Point:
+    if model.copies is None:
+        return point
+    recourse = model.copies.recourse_in(rounded(model.program, solved))
+    return search.requirement(WithRecourse).with_recourse(point, recourse)
+
+
+def _clean(search: Search, model: ExactModel, solved: Array, point: Point) -> None:
     """Solve over the scenarios that the binaries keep, since M magnifies their tolerance."""
-    if search.offer(point) and search.program.integer.all():
-        return
-    switches, discarded = model.switches(lifted), []
+    discarded = []
     for chance in search.chances:
-        mask = chance.weightless()
-        if id(chance) in switches:
-            scenarios, z = switches[id(chance)]
-            mask[scenarios[z > 0.5]] = True
-        else:
-            mask[chance.discards(point.x)] = True
+        mask, given_up = chance.weightless(), model.given_up(chance, solved)
+        mask[chance.discards(point.x) if given_up is None else given_up] = True
         discarded.append(mask)
-    cleaned = solve_without(Pool(search), discarded, point.x)
-    if search.offer(cleaned) and not search.is_better(search.best, cleaned):
-        # Also when it is no better, for its duals.
-        search.best = cleaned
+    if (stage := search.problem.stage) is not None:
+        # The solver's recourse is only some recourse, where no cost or budget presses on it.
+        chosen = np.array([discarded[c] for c in stage.chances], bool).reshape(-1, stage.count).T
+        offer_with_shares(search, search.requirement(WithRecourse).decided(point, chosen))
+        return
+    risks = {c: risk + _INTEGER_SLACK for c, risk in search.problem.risks_at(point.x).items()}
+    fixed = search.on(search.problem.at_risks(risks)) if risks else search
+    if fixed.is_plain:
+        cleaned = solve_without(Pool(fixed, fixed.program), discarded, point.x)
+    else:
+        descend(fixed, point.x)
+        cleaned = fixed.best
+    if cleaned is not None:
+        offer_with_shares(search, cleaned)
 
 
 def _prove_unbounded(search: Search, model: ExactModel) -> None:
     """The solver's word rests on the M, so find a feasible point and a direction from it."""
     program = model.program.with_cost(np.zeros(model.program.size))
-    solution, point = search.solve(search.run.masters.master(program), program, Limits(prove=True))
-    if solution.x is not None and point is not None:
+    solution, point = search.solve(program, Limits(prove=True), offers=False)
+    if solution.x is not None and point is not None and search.is_plain:
         _clean(search, model, solution.x, point)
     if solution.status is not Status.INFEASIBLE:
-        raise GaveUp("The solver calls the exact model unbounded, without proof.")
+        raise GaveUp("The solver calls the exact model unbounded. Bound its variables.")
     if model.is_exact:
         search.raise_bound(solution.bound)
+
+
+def _name_a_scenario(search: Search) -> None:
+    """The first whose ordinary rows fail, or whose cost is unbounded, whatever the first stage."""
+    if (stage := search.problem.stage) is None:
+        return
+    for scenario in np.flatnonzero(stage.weights)[:_MOST_SCENARIOS_TRIED]:
+        alone = search.on(search.problem.with_only([]).on_stage(stage.on(np.array([scenario]))))
+        assert alone.problem.stage is not None
+        program = Copies(search.program, alone.problem.stage).program
+        _, point = alone.solve(program.with_cost(np.zeros(program.size)), offers=False)
+        if point is None:
+            search.why_no_answer = stranding(stage.label(scenario))
+            return
+        # This raises the error that names an unbounded one.
+        alone.completed(point)
+
+
+def stranding(scenarios: str) -> str:
+    return f"No first stage gives {scenarios} a recourse that meets the rows which must hold there."

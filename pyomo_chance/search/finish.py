@@ -8,8 +8,9 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..scenarios.chance import Chance
+from ..scenarios.point import Point
 from .pool import Discarded, Pool, worst_rows
-from .state import Point, Search
+from .state import Search
 
 # With more scenarios than this, work on those near the boundary and check the rest afterwards.
 FOCUS_FROM = 12_000
@@ -20,7 +21,7 @@ _WORK_OF_A_RANKING = 0.3
 def discards_at(search: Search, x: Array) -> list[Array]:
     masks = [chance.weightless() for chance in search.chances]
     search.count_pass(2.0)
-    search.run.work += _WORK_OF_A_RANKING * len(masks)
+    search.clock.work += _WORK_OF_A_RANKING * len(masks)
     for chance, mask in zip(search.chances, masks, strict=True):
         mask[chance.discards(x)] = True
     return masks

@@ -11,10 +11,12 @@ import numpy as np
 from ..algebra.arrays import Array, sum_by
 from ..algebra.program import Program, Rows
 from ..masters.base import Limits, Solution, Status
+from ..running.stops import GaveUp, Unbounded
+from ..scenarios.point import Point
 from ..scenarios.ranking import Tail
 from ..scenarios.terms import UNDEFINED
 from .directions import directions, improves_for_ever
-from .state import GaveUp, Point, Search, Unbounded
+from .state import Search
 
 # For each chance constraint, a mask of the scenarios that may fail.
 Discarded = Sequence[Array]
@@ -52,7 +54,7 @@ class Pool:
     def __init__(self, search: Search, program: Program | None = None) -> None:
         self.search, self.chances = search, search.chances
         self.program = program or search.program
-        self.master = search.run.masters.master(self.program)
+        self.master = search.masters.master(self.program)
         self.solution = Solution(Status.FAILED)
         # True while the master holds only rows that every feasible point meets.
         self.is_relaxation = program is None
@@ -108,7 +110,7 @@ class Pool:
             self.is_relaxation = bool((chance.mass_of(entries[:, 1]) > chance.budget).all())
         self._keys.update(keys)
         self._waiting.append((block, entries))
-        self.search.run.work += _WORK_OF_A_BLOCK + len(block.value) * _WORK_OF_AN_ENTRY
+        self.search.clock.work += _WORK_OF_A_BLOCK + len(block.value) * _WORK_OF_AN_ENTRY
 
     def enforce(self, c: int, scenarios: Array, rows: Array, outcomes: Array) -> None:
         """Add violated rows. If all are here, and so look fine to the solver, tighten them."""
@@ -214,7 +216,7 @@ class Pool:
         for _ in _RADII:
             self._flush()
             self.solution, point = search.solve(
-                self.master, program, Limits(prove=self.is_relaxation, rough=rough)
+                program, Limits(prove=self.is_relaxation, rough=rough), self.master
             )
             status, message = self.solution.status, self.solution.message
             if self.is_relaxation:
@@ -233,8 +235,9 @@ class Pool:
                 continue
             if search.parent is not None:
                 # What holds on some of the scenarios proves nothing, so put it to the whole.
-                if is_linear and search.root.program.size == len(point.x):
-                    Pool(search.root)._require_bounded(point)
+                root = search.root
+                if is_linear and root.problem.stage is None and root.program.size == len(point.x):
+                    Pool(root)._require_bounded(point)
                 return point
             if direction is not None:
                 raise Unbounded(point.x, direction)
@@ -270,7 +273,7 @@ class Pool:
         for radius in _RADII:
             self.master.set_bounds(*self.program.box(radius))
             try:
-                self.solution, point = self.search.solve(self.master, self.program)
+                self.solution, point = self.search.solve(self.program, master=self.master)
             finally:
                 self.master.set_bounds(self.program.lower, self.program.upper)
             if point is not None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..scenarios.chance import Chance
+from ..scenarios.point import Point
 from ..scenarios.ranking import Tail
 from .finish import discards_at, solve_without
 from .pool import Pool
-from .state import Point
 
 _STEPS = 25
 
@@ -32,7 +32,7 @@ def rebalance(pool: Pool, point: Point, rounds: int = 8) -> Point:
         discarded = discards_at(search, point.x)
         for c, price in prices.items():
             chance = pool.chances[c]
-            search.run.work += _STEPS * (
+            search.clock.work += _STEPS * (
                 0.2 + min(chance.count, 3 * chance.budget) * chance.terms.count / 1e6
             )
             discarded[c][:] = False

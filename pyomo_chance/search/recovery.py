@@ -5,12 +5,13 @@ import itertools
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..scenarios.point import Point
 from .band_rows import band_point
 from .elastic import elastic, without_slack
 from .finish import finish, in_focus
 from .pool import Pool
 from .scatter import towards_a_vertex
-from .state import Point, Search
+from .state import Search
 from .swaps import Swapper
 
 # A few scenarios have few discard sets to try, and many make each try dearer.
@@ -27,24 +28,24 @@ _PRECISION = 0.02
 
 def recover(search: Search, effort: float = 1.0) -> Array | None:
     """A point that meets every budget. Otherwise None, with `search.closest` set."""
-    run, slack = search.run, search.on(elastic(search.problem))
+    clock, slack = search.clock, search.on(elastic(search.problem))
     work: float = min(_WORK, _WORK_FOR_A_SCENARIO * sum(chance.count for chance in search.chances))
     work = effort * (work + _PASSES * search.problem.pass_work)
-    until = run.work + work
+    until = clock.work + work
     try:
         for attempt in itertools.count():
             if attempt < len(_WIDTHS):
                 _least_slack(slack, band_point(slack, _WIDTHS[attempt], _BAND_STEPS, work / 8))
             else:
                 _least_slack(slack, _scattered(slack))
-            if slack.best is None or slack.is_settled or run.work > until:
+            if slack.best is None or slack.is_settled or clock.work > until:
                 break
     finally:
         if slack.best is not None:
             _note_closest(search, slack.best.x[:-1])
     if (x := without_slack(slack.best)) is not None or search.closest is None:
         return x
-    _raise_probability(search, until=run.work + work / (3 * min(effort, 1.0)))
+    _raise_probability(search, until=clock.work + work / (3 * min(effort, 1.0)))
     return search.closest if search.fits(search.violations(search.closest)) else None
 
 
@@ -59,7 +60,7 @@ def _scattered(slack: Search) -> Array:
     if (point := finish(pool, x)) is None:
         return x
     swapper = Swapper(pool, point)
-    swapper.descend(run.work + _WORK_ON_A_SUBSAMPLE)
+    swapper.descend(run.clock.work + _WORK_ON_A_SUBSAMPLE)
     return swapper.point.x
 
 
@@ -73,7 +74,7 @@ def _least_slack(slack: Search, x: Array | None) -> Point | None:
         if point is None or without_slack(point) is not None:
             return point
         if best is None or point.objective < _PROMISING * best.objective:
-            swapper, until = Swapper(pool, point), run.work + _WORK_OF_A_DESCENT
+            swapper, until = Swapper(pool, point), run.clock.work + _WORK_OF_A_DESCENT
             swapper.descend(until)
             if without_slack(swapper.point) is None:
                 swapper.wander(until, _PATIENCE)
@@ -97,7 +98,7 @@ def _raise_probability(search: Search, until: float) -> None:
     """The least slack is not the fewest failures, so bisect on the budgets."""
     assert search.closest is not None
     excess, low, high = np.array(_excess(search, search.closest)), 0.0, 1.0
-    while high - low > _PRECISION and search.run.work < until:
+    while high - low > _PRECISION and search.clock.work < until:
         share = (low + high) / 2
         chances = (
             chance.at_risk(min(chance.budget / chance.total_mass + share * extra, 1.0))

@@ -2,11 +2,18 @@
 
 from contextlib import suppress
 
+from ..masters.base import Limits
+from ..running.stops import GaveUp
+from ..scenarios.point import Point
 from .pool import Pool
-from .state import GaveUp, Point, Search
+from .state import Search
 
-# A point at which the pilot fails this many times too often, plus this share, is not recounted.
-_HOPELESS_FACTOR, _HOPELESS_SHARE = 2.0, 0.05
+# A point is not recounted if the pilot scenarios fail this many times too often there.
+_HOPELESS_FACTOR = 2.0
+# They must fail this share more often besides, since few of them say little of a small risk.
+_HOPELESS_SHARE = 0.05
+# A bound is wanted as tight as the solver can make it.
+_EXACT_GAP = 1e-7
 # Enough to solve a small integer program, and to pass the root's cuts of a larger one.
 _INTEGER_WORK = 200.0
 
@@ -22,8 +29,31 @@ def continuous_relaxation(search: Search) -> Point | None:
     return _solve(pool)
 
 
+def relaxed(search: Search) -> Search:
+    """A search on a relaxation in which all constraints are simply counted."""
+    problem = search.problem
+    for requirement in search.requirements:
+        problem = requirement.relaxed(problem)
+    return search.on(problem)
+
+
+def bound_by_relaxation(search: Search) -> None:
+    """Raise the bound by the relaxation's program alone, which sees no scenario."""
+    program = relaxed(search).program
+    with suppress(GaveUp):
+        solution, point = search.solve(program.relaxed(), Limits(prove=True), offers=False)
+        search.raise_bound(solution.bound)
+        if point is not None and program.is_discrete:
+            with search.clock.loose(gap=_EXACT_GAP), search.clock.allowance(_INTEGER_WORK):
+                search.raise_bound(search.solve(program, Limits(prove=True), offers=False)[0].bound)
+
+
 def bound_with_integers(search: Search) -> None:
-    with suppress(GaveUp), search.run.loose(gap=1e-7), search.run.allowance(_INTEGER_WORK):
+    with (
+        suppress(GaveUp),
+        search.clock.loose(gap=_EXACT_GAP),
+        search.clock.allowance(_INTEGER_WORK),
+    ):
         relaxation(search)
 
 

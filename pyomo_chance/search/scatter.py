@@ -14,7 +14,7 @@ _REACH = 5.0
 
 def towards_a_vertex(search: Search, x: Array, share: float) -> Array:
     """The point this share of the way from x to a random vertex of the continuous relaxation."""
-    program, rng = search.program.relaxed(), search.run.rng
+    program, rng = search.program.relaxed(), search.rng
     sizes = np.abs(x / program.typical)
     reach = _REACH * max(float(sizes.max()), 1.0) * program.typical
     lower, upper = np.maximum(program.lower, x - reach), np.minimum(program.upper, x + reach)

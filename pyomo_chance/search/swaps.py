@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..scenarios.point import Point
 from .finish import discards_at, solve_without
 from .pool import Pool, Support
-from .state import Point
 
 
 class Swapper:
     """Holds a feasible point, with its discarded scenarios and its support."""
 
     def __init__(self, pool: Pool, point: Point) -> None:
-        self._pool, self._search, self._rng = pool, pool.search, pool.search.run.rng
+        self._pool, self._search, self._rng = pool, pool.search, pool.search.rng
         self.point = point
         self._discarded = discards_at(pool.search, point.x)
         self._support: list[Support] = []
@@ -32,7 +32,7 @@ class Swapper:
     def descend(self, until: float) -> None:
         """Swap single scenarios while that helps, and the run's work is below `until`."""
         waiting = list(self._support)
-        while waiting and self._search.run.work < until:
+        while waiting and self._search.clock.work < until:
             if self._try([waiting.pop(0)], allowance=0.0):
                 waiting = list(self._support)
 
@@ -40,7 +40,7 @@ class Swapper:
         """Swap several at once, accepting small losses, until `patience` tries bring no record."""
         search, record, failures = self._search, self.point, 0
         losses: list[float] = []
-        while self._support and failures < patience and search.run.work < until:
+        while self._support and failures < patience and search.clock.work < until:
             prices = np.array([support.price for support in self._support])
             count = min(int(self._rng.geometric(0.45)), len(prices))
             chosen = self._rng.choice(len(prices), count, replace=False, p=prices / prices.sum())

@@ -1,7 +1,7 @@
 """One solve, from its options through the gate to its report.
 
-Private. May import: algebra, data, scenarios, formulations, compiler, masters, search, methods,
-recourse, guarantees, Pyomo.
+Private. May import: algebra, data, scenarios, formulations, compiler, masters, running,
+recourse, requirements, search, methods, guarantees, Pyomo.
 """
 
 __all__: list[str] = []

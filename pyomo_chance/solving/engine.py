@@ -1,21 +1,27 @@
-"""Carrying out a task: set up its search, and say what was proved."""
+"""The engine carries out a task: it searches each part, and says what was proved."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
-from ..formulations.lifting import lifted
+from ..formulations.lifting import Lifted, lifted
 from ..formulations.margins import with_margins
+from ..guarantees.mixing import duals_at
 from ..masters.highs import own_thread_pool
-from ..recourse.two_stage import TwoStageSearch
-from ..search.state import Conflict, Point, Reason, Run, Search, Step, Stop, Unbounded
-from .fresh import backend_for
+from ..running.clock import Clock
+from ..running.log import Log, Step
+from ..running.run import Run, Settings
+from ..running.stops import Reason, Stop, Unbounded
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
+from ..search.state import Search
+from .fresh import FreshCheck, backend_for
 from .monitor import Monitor
-from .routing import search_as_planned
+from .outcome import Outcome, joined
+from .routing import search_as_assessed
 from .task import Task
 
 # Shares of the tolerance by which chance rows and ordinary rows are eased, try by try. They stop
@@ -23,93 +29,92 @@ from .task import Task
 _EASINGS = ((0.9, 0.0), (0.9, 0.9))
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a solve claims, for the gate to check. Objective and bound are minimised."""
-
-    # The name of a Pyomo termination condition.
-    status: str
-    message: str
-    point: Point | None
-    bound: float
-    closest: Array | None
-    solves: int
-    seconds: float
-    history: list[Step]
-    # For an unbounded model: a feasible point, and a direction in which it improves for ever.
-    evidence: tuple[Array, Array] | None = None
-    # Without an answer: the chance constraints and ordinary rows that seem to rule each other out.
-    conflict: Conflict | None = None
-
-
 def execute(task: Task, started: float | None = None, wants_any_point: bool = False) -> Outcome:
     """With `wants_any_point` it stops at the first, and does not explain why there is none."""
     options, started = task.options, started or time.perf_counter()
-    monitor = Monitor(options.method, task.sense, options.tee, options.progress)
-    run = Run(
-        backend_for(task.problem, options),
-        np.random.default_rng(options.seed),
-        started,
-        deadline=np.inf if options.time_limit is None else started + options.time_limit,
-        weight=options.weight,
-        polish_iterations=options.polish_iterations,
-        size_limit=options.size_limit,
-        big_m=task.big_m,
-        name_of=lambda i: task.names[i] if i < len(task.names) else "a nonlinear term or a margin",
-        dual_rows=task.dual_rows,
-        explains=not wants_any_point,
-        on_step=_stop_at_an_answer if wants_any_point else monitor.step,
-        on_progress=monitor.progress,
+    monitor = Monitor(options.method, task.sense, options.tee, options.progress, started)
+    log = Log(_stop_at_an_answer if wants_any_point else monitor.step, monitor.progress)
+    whole = Clock(started, np.inf if options.time_limit is None else started + options.time_limit)
+    settings = Settings(
+        options.weight, options.polish_iterations, options.size_limit, task.names, task.dual_rows
     )
+    outcomes: list[Outcome] = []
     try:
-        with own_thread_pool():
-            outcome = _attempt(run, task)
-            return (
-                _within_tolerance(run, task, outcome) if outcome.status == "infeasible" else outcome
-            )
+        for place, part in enumerate(task.parts):
+            waiting, own = len(task.parts) - place, task.on(part)
+            log.shows_best = wants_any_point or waiting == 1
+            log.solved_parts = sum(one.point.objective for one in outcomes if one.point)
+            clock = Clock(started, whole.after_share(1 / waiting))
+            rng = np.random.default_rng(options.seed)
+            run = Run(backend_for(own.problem, options), rng, settings, clock, log)
+            with own_thread_pool():
+                outcome = _attempt(run, own, explains=not wants_any_point)
+                if outcome.status == "infeasible":
+                    outcome = _within_tolerance(run, own, outcome)
+            outcomes.append(outcome)
+            if outcome.status == "userInterrupt":
+                break
     finally:
         monitor.close()
+    outcome = joined(outcomes, task.parts)
+    return replace(
+        outcome, solves=log.solves, seconds=time.perf_counter() - started, history=log.history
+    )
 
 
 def _stop_at_an_answer(step: Step) -> None:
     if step.best is not None:
-        raise Stop(Reason.TIME, "A point was found.")
+        raise Stop(Reason.SATISFIED, "A point was found.")
 
 
-def _attempt(run: Run, task: Task) -> Outcome:
-    """Search the problem in its lifted form, and map what is found back."""
-    method, needs_tangents = task.options.method, run.masters.needs_tangents
-    size = task.problem.program.size
-    whole = lifted(with_margins(task.problem), needs_tangents)
-    blind = None if task.blind is None else lifted(with_margins(task.blind), needs_tangents)
-    lift, stop = blind or whole, None
-    task = replace(task, problem=whole.problem, blind=None if blind is None else blind.problem)
-    run.masters, run.phase = run.masters.fitted_to(lift.problem), method
-    run.shown_objective = lift.objective
+def _attempt(run: Run, task: Task, explains: bool = False) -> Outcome:
+    """Search the problem with its margins and in its lifted form, and map what is found back."""
+
+    def rewritten(problem: Problem) -> Lifted:
+        return lifted(with_margins(problem), run.masters.needs_tangents)
+
+    size, unseen = task.problem.program.size, task.unseen
+    whole = lift = for_tests = rewritten(task.problem)
+    if unseen is not None:
+        lift = for_tests = rewritten(unseen)
+        # The answer must meet the ambiguity sets of all scenarios, which the candidates never see.
+        pairs = list(zip(unseen.chances, task.problem.chances, strict=True))
+        if any(own.count != stated.count for own, stated in pairs):
+            chances = (own if own.count == stated.count else stated for own, stated in pairs)
+            lift = rewritten(unseen.with_chances(chances))
+    run = replace(run, masters=run.masters.fitted_to(lift.problem))
+    run.log.phase, run.log.shown_objective = task.options.method, lift.objective
     # A warm start has seen the held-out scenarios.
-    if task.warm_start is not None and blind is None:
-        run.warm_start = lift.point(task.warm_start)
-    search = (Search if lift.problem.stage is None else TwoStageSearch)(run, lift.problem)
+    start = None if task.warm_start is None or unseen else lift.point(task.warm_start)
+    search, check, stop = Search(run, lift.problem, start=start), FreshCheck(task), None
+    search.explains = explains
     try:
-        search_as_planned(search, task, size)
+        if for_tests is lift:
+            search_as_assessed(search, task, check, search, lambda x: x)
+        else:
+            tested = search.on(for_tests.problem)
+            search_as_assessed(search, task, check, tested, lambda x: lift.point(x[:size]))
     except Stop as early:
         stop = early
     except KeyboardInterrupt:
         stop = Stop(Reason.INTERRUPT, "The solve was interrupted.")
+
     status, message = _conclude(task, search, stop)
-    message = f"{message.strip()} {search.remark}".strip()
-    best = search.best
+    best, evidence = search.best, None
+    if isinstance(stop, Unbounded):
+        best, evidence = None, (stop.x[:size], stop.direction[:size])
+    elif best is not None:
+        duals = duals_at(search, best) if task.dual_rows is not None else None
+        best = Point(best.x[:size], lift.objective(best.objective), duals, best.recourse)
     return Outcome(
         status,
-        message,
-        best and replace(best, x=best.x[:size], objective=lift.objective(best.objective)),
-        whole.objective(search.bound),
+        f"{message} {search.how_solved}".strip(),
+        best,
+        -np.inf if evidence else whole.objective(search.bound),
         None if search.closest is None else search.closest[:size],
-        run.solves,
-        time.perf_counter() - run.started,
-        run.history,
-        (stop.x[:size], stop.direction[:size]) if isinstance(stop, Unbounded) else None,
+        evidence,
         search.conflict,
+        check.draws_with_recourse,
     )
 
 
@@ -117,11 +122,10 @@ def _within_tolerance(run: Run, task: Task, exact: Outcome) -> Outcome:
     """The rows cannot hold exactly. The model is infeasible only if they cannot nearly hold."""
 
     def attempt(shares: tuple[float, float]) -> Outcome:
-        blind = task.blind and task.blind.eased(*shares)
-        outcome = _attempt(run, replace(task, problem=task.problem.eased(*shares), blind=blind))
+        unseen = task.unseen and task.unseen.eased(*shares)
+        outcome = _attempt(run, replace(task, problem=task.problem.eased(*shares), unseen=unseen))
         return replace(outcome, closest=exact.closest, conflict=exact.conflict)
 
-    run.explains = False
     outcome = attempt((1.0, 1.0))
     if outcome.status == "infeasible":
         return outcome
@@ -136,18 +140,16 @@ def _within_tolerance(run: Run, task: Task, exact: Outcome) -> Outcome:
 
 
 def _conclude(task: Task, search: Search, stop: Stop | None) -> tuple[str, str]:
-    if stop is not None and stop.reason is Reason.UNBOUNDED:
-        search.best, search.bound = None, -np.inf
+    if isinstance(stop, Unbounded):
         # Unbounded on the scenarios does not carry over to the true distribution.
-        is_proved = task.plan is None and not task.routes.is_sampled
-        return "unbounded" if is_proved else "noSolution", str(stop)
+        return "unbounded" if task.speaks_of_its_scenarios else "noSolution", str(stop)
     if search.is_infeasible and stop is None:
-        return (
-            "infeasible",
-            f"The model is infeasible. {search.message if search.problem.stage else ''}",
-        )
-    if search.best is not None and search.is_settled and not task.routes.is_sampled:
+        # With recourse, the search may have found a scenario that has none.
+        return "infeasible", search.why_no_answer if search.problem.stage else ""
+    if search.best is not None and search.is_settled and not task.rests_on_draws:
         return "optimal", ""
     if stop is not None:
         return stop.reason.value, str(stop)
-    return ("noSolution", search.message) if search.best is None else ("feasible", search.caveat)
+    if search.best is None:
+        return "noSolution", search.why_no_answer
+    return "feasible", search.why_unproved

@@ -14,23 +14,21 @@ from ..algebra.accuracy import broken_rows, broken_variables, is_within_gap, obj
 from ..algebra.arrays import Array
 from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
-from ..formulations.gaussian import holds_if_normal
 from ..formulations.margins import with_margins
-from ..guarantees.correction import sampling_errors
+from ..guarantees.correction import FreshRisk
+from ..scenarios.point import Point
 from ..search.directions import improves_for_ever
-from ..search.probabilities import risks_at
-from ..search.state import Conflict, Point
-from .engine import Outcome
-from .fresh import fresh_risks
+from ..search.state import Conflict
+from .assessors import Evidence, Quantile
+from .fresh import FreshCheck
+from .outcome import Outcome
 from .recount import count_all, statement_of
 from .report import ConstraintReport, RecourseValues, Report
 from .task import Task
 
 # A bound may pass a feasible point by this share, since the point's rows may miss a little.
 _BOUND_OVERSHOOT = 1e-5
-# A budget of weights is a sum of many floats.
-_BUDGET_ROUNDING = 1e-12
-_RISK_ROUNDING = 1e-10
+# A longer list of names would hide the message.
 _MOST_NAMED = 8
 
 
@@ -41,7 +39,7 @@ class _Check:
     counts: list[ConstraintReport]
     fault: str | None
     # For each constraint that is checked on fresh draws, the share that fails there.
-    fresh: dict[int, float] = field(default_factory=dict)
+    fresh: dict[int, FreshRisk] = field(default_factory=dict)
 
 
 def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
@@ -49,9 +47,10 @@ def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
     point = outcome.point
     if point is not None and point.recourse is not None and task.problem.stage is not None:
         point = replace(point, x=task.problem.stage.priced(point.x, point.recourse))
-    check = _check(
-        compiled, task, *((outcome.closest,) if point is None else (point.x, point.recourse))
-    )
+    if point is None:
+        check = _check(compiled, task, outcome.closest)
+    else:
+        check = _check(compiled, task, point.x, point.recourse, outcome.draws_with_recourse)
     if point is not None and check.fault is not None:
         message = f"The answer found was withdrawn, because {check.fault}."
         outcome = replace(outcome, point=None, status="noSolution", message=message)
@@ -68,58 +67,42 @@ def report_of(compiled: Compiled, task: Task, outcome: Outcome) -> Report:
 
 
 def _check(
-    compiled: Compiled, task: Task, x: Array | None, recourse: Array | None = None
+    compiled: Compiled,
+    task: Task,
+    x: Array | None,
+    recourse: Array | None = None,
+    draws_with_recourse: int | None = None,
 ) -> _Check:
     tolerance, chances, stage = task.options.tolerance, task.problem.chances, task.problem.stage
     x = None if stage is not None and recourse is None else x
-    # A quantile's one scenario is not what the report counts.
-    counted = compiled.problem if task.routes.kinds else task.problem
+    # The report counts the draws of a distribution, and not the one scenario of its quantile.
+    counted = task.problem.with_chances(
+        compiled.problem.chances[c] if isinstance(assessor, Quantile) else chances[c]
+        for c, assessor in enumerate(task.assessors)
+    )
     counts = count_all(compiled, counted, x, recourse, tolerance)
     if x is None:
         return _Check(counts, "there is no point")
-    # Under the holdout guarantee, an Expectation in a row is that of the training scenarios.
-    program = (task.blind or task.problem).program
+    program = task.problem.program
     if recourse is not None and (fault := _fault_of_recourse(compiled, task, x, recourse)):
         return _Check(counts, fault)
     for column in broken_variables(program, x)[:1]:
         return _Check(
             counts, f"Var '{compiled.reader.variables[column].name}' is outside its domain"
         )
-    for row in broken_rows(program, x, strict=False)[:1]:
-        miss = program.rows.misses(x)[row]
-        return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
-    if not np.isfinite(task.problem.program.objective(x)):
+    for part in task.parts:
+        # Under the holdout guarantee, an Expectation in a row is that of the training scenarios.
+        own = (task.unseen if task.holds_out(part) and task.unseen else task.problem).program
+        for row in (row for row in broken_rows(own, x, strict=False) if part.rows[row]):
+            miss = own.rows.misses(x)[row]
+            return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
+    if not np.isfinite(program.objective(x)):
         return _Check(counts, "the objective is undefined there")
-    fresh, allowed = _fresh_risks(task, x)
-    for c, (chance, count) in enumerate(zip(chances, counts, strict=True)):
-        kind, column = task.routes.kinds.get(c), chance.probability_column
-        if chance.ambiguity is not None and count.worst_case_risk is not None:
-            holds = count.worst_case_risk <= chance.ambiguity.risk + _RISK_ROUNDING
-        elif task.speaks_of_normals or kind == "cone":
-            holds = holds_if_normal(chance, x, tolerance)
-        elif kind == "quantile":
-            holds = not len(chance.recount(x, tolerance)[0])
-        elif kind == "checked":
-            holds = fresh[c] <= allowed[c]
-        else:
-            mass = chance.mass_of(count._violated).sum()
-            holds = mass <= chance.budget * (1 + _BUDGET_ROUNDING)
-            holds &= column is None or x[column] <= 1 - mass / chance.total_mass + _BUDGET_ROUNDING
-        if not holds:
+    fresh = FreshCheck(task, draws_with_recourse)(x)
+    for c, (chance, assessor) in enumerate(zip(chances, task.assessors, strict=True)):
+        if not assessor.holds(Evidence(chance, x, tolerance, counts[c], fresh.get(c))):
             return _Check(counts, f"it misses {chance.name} too often in the final recount")
     return _Check(counts, None, fresh)
-
-
-def _fresh_risks(task: Task, x: Array) -> tuple[dict[int, float], dict[int, float]]:
-    """By constraint: the share of fresh draws that fail, and the most that may."""
-    checked, fresh = task.routes.of_kind("checked"), task.routes.fresh
-    if fresh is None:
-        return {}, {}
-    free = risks_at(task.problem, x)
-    asked = np.array([free.get(c, task.problem.chances[c].risk) for c in checked])
-    allowed = asked + sampling_errors(asked, np.array([fresh.chances[c].count for c in checked]))
-    found = fresh_risks(task, x)
-    return dict(zip(checked, found, strict=True)), dict(zip(checked, allowed, strict=True))
 
 
 def _fault_of_recourse(compiled: Compiled, task: Task, x: Array, recourse: Array) -> str | None:
@@ -186,7 +169,7 @@ def _meets_exactly(compiled: Compiled, task: Task, x: Array, bound: float) -> bo
     if bound < np.inf:
         program = replace(task.problem.program, tolerance=0.0)
         problem, options = task.problem.with_program(program), replace(task.options, tolerance=0.0)
-        task = replace(task, problem=problem, options=options, blind=None)
+        task = replace(task, problem=problem, options=options, unseen=None)
     return _check(compiled, task, x).fault is None
 
 
@@ -196,10 +179,13 @@ def _confirm_status(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome
         assert point is not None
         if not is_within_gap(task.problem.program, point.x, outcome.bound):
             return _noted(replace(outcome, status="feasible"), "No bound confirms an optimum.")
-    elif status == "infeasible" and outcome.bound < np.inf:
-        reason = outcome.message.removeprefix("The model is infeasible.")
-        message = f"The solver calls the model infeasible, which is not confirmed.{reason}"
-        return replace(outcome, status="noSolution", message=message)
+    elif status == "infeasible":
+        is_proved = outcome.bound == np.inf
+        verdict = "The model is infeasible."
+        if not is_proved:
+            verdict = "The solver calls the model infeasible, which is not confirmed."
+        message = f"{verdict} {outcome.message}".strip()
+        return replace(outcome, status=status if is_proved else "noSolution", message=message)
     elif status == "unbounded" and not _is_unbounded(compiled, task, outcome):
         message = "The model seems unbounded, which is not confirmed. Bound its variables."
         return replace(outcome, status="noSolution", message=message)
@@ -210,7 +196,8 @@ def _is_unbounded(compiled: Compiled, task: Task, outcome: Outcome) -> bool:
     if outcome.evidence is None or _check(compiled, task, outcome.evidence[0]).fault:
         return False
     problem = with_margins(task.problem)
-    if problem.has_balls or problem.program.size > task.problem.program.size:
+    has_balls = any(chance.ball is not None for chance in problem.chances)
+    if has_balls or problem.program.size > task.problem.program.size:
         # The evidence says nothing of how a margin grows along the direction.
         return False
     return improves_for_ever(problem, *outcome.evidence)
@@ -227,8 +214,8 @@ def _noted(outcome: Outcome, note: str) -> Outcome:
 def _report(compiled: Compiled, task: Task, outcome: Outcome, check: _Check) -> Report:
     sense, point = compiled.sense, outcome.point
     reports = [
-        statement_of(count, item, task, c, point is not None, check.fresh.get(c))
-        for c, (count, item) in enumerate(zip(check.counts, compiled.declared, strict=True))
+        statement_of(count, task.assessors[c], point is not None, check.fresh.get(c))
+        for c, count in enumerate(check.counts)
     ]
     objective = bound = gap = None
     if np.isfinite(outcome.bound):

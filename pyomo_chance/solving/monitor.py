@@ -7,7 +7,7 @@ import time
 import warnings
 from typing import Any
 
-from ..search.state import Run, Step
+from ..running.log import Log, Step
 
 # A run that ends sooner shows no bar.
 _QUIET_SECONDS = 2.0
@@ -33,7 +33,10 @@ def progress_bar(**keywords: Any) -> Any:
 
 
 class Monitor:
-    def __init__(self, method: str, sense: float, tee: bool, progress: bool | None) -> None:
+    def __init__(
+        self, method: str, sense: float, tee: bool, progress: bool | None, started: float
+    ) -> None:
+        self._started = started
         self._method, self._sense, self._tee = method, sense, tee
         self._wants_bar = not tee and (is_watched() if progress is None else progress)
         self._bar: Any = None
@@ -51,15 +54,15 @@ class Monitor:
         cells = step.solves, f"{step.seconds:.2f}", step.phase, objective, violations, best
         print(_LINE.format(*cells), flush=True)
 
-    def progress(self, run: Run) -> None:
-        if not self._wants_bar or time.perf_counter() - run.started < _QUIET_SECONDS:
+    def progress(self, log: Log) -> None:
+        if not self._wants_bar or time.perf_counter() - self._started < _QUIET_SECONDS:
             return
         if self._bar is None:
-            self._bar = progress_bar(desc=self._method, unit=" solves", initial=run.solves)
-        best = run.history[-1].best if run.history else None
+            self._bar = progress_bar(desc=self._method, unit=" solves", initial=log.solves)
+        best = log.history[-1].best if log.history else None
         found = "" if best is None else f", best {self._sense * best:.6g}"
-        self._bar.set_postfix_str(run.phase + found, refresh=False)
-        self._bar.update(run.solves - self._bar.n)
+        self._bar.set_postfix_str(log.phase + found, refresh=False)
+        self._bar.update(log.solves - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -28,14 +28,14 @@ from ..compiler.evaluation import remember_draws
 from ..compiler.model import Compiled
 from ..compiler.survey import Survey
 from ..errors import OptionError, logger
-from ..search.state import Point
+from ..scenarios.point import Point
 from .engine import execute
 from .gate import report_of
 from .options import Options
+from .planning import prepare
 from .radius import largest_radius
 from .report import Report
 from .stated import compile_as_stated
-from .task import prepare
 
 # What `pyomo solve` passes to every solver. No files are written here.
 _FILE_KEYWORDS = (

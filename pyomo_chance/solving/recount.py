@@ -9,11 +9,12 @@ import numpy as np
 from ..algebra.arrays import Array, max_by
 from ..compiler.model import Compiled
 from ..compiler.stochastic import Declared
+from ..guarantees.correction import FreshRisk
 from ..scenarios.chance import Chance, tally_rows
 from ..scenarios.problem import Problem
 from ..scenarios.worst_case import worst_case_risk
+from .assessors import Assessor
 from .report import ConstraintReport, RowFigures, percent
-from .task import Task
 
 _ROWS_NAMED = 3
 
@@ -78,91 +79,19 @@ def _shortened(text: str) -> str:
 
 
 def statement_of(
-    report: ConstraintReport,
-    item: Declared,
-    task: Task,
-    c: int,
-    is_answer: bool,
-    fresh: float | None,
+    report: ConstraintReport, assessor: Assessor, is_answer: bool, fresh: FreshRisk | None
 ) -> ConstraintReport:
     """The counts, with what an answer that the gate has confirmed promises."""
-    report, plan = replace(report), task.plan
-    asked, reached = percent(report.probability), f"{report.probability_reached or 0:.3%}"
-    if not is_answer:
-        report.statement = "no answer was found."
-        if report.probability_reached is not None:
-            report.statement = (
-                f"the highest probability reached was {reached}, against the {asked} asked for."
-            )
-        report.violations = report.violation_rate = report.worst_case_risk = None
+    report = replace(report)
+    if is_answer:
+        report.route = assessor.route
+        assessor.describe(report, fresh)
         return report
-    confidence, is_stated = item.target.confidence, task.problem.chances[c].normal
-    if confidence is not None and c not in task.void:
-        report.risk_bound, report.confidence = round(1 - report.probability, 15), confidence
-        report.guarantee = plan.kind if plan is not None and item.params else None
-    if not item.params:
-        report.statement = "it has no random terms, and holds."
-    elif report.worst_case_risk is not None:
+    report.statement = "no answer was found."
+    if report.probability_reached is not None:
         report.statement = (
-            f"it holds with probability at least {asked} under every distribution in "
-            f"{item.target.ambiguity}: the worst-case risk is {report.worst_case_risk:.3%}. Of the "
-            f"{report.scenarios:,} scenarios it holds in {reached}. Whether the true distribution "
-            "is in that set is for you to judge."
+            f"the highest probability reached was {report.probability_reached:.3%}, against the "
+            f"{percent(report.probability)} asked for."
         )
-    elif c in task.routes.kinds:
-        report.route, report.statement = task.routes.kinds[c], _by_route(report, task, c, fresh)
-    elif task.speaks_of_normals:
-        report.statement = (
-            f"it holds with probability at least {asked} if the data follow the "
-            f"{'stated' if is_stated else 'fitted'} normal distribution; of the "
-            f"{report.scenarios:,} scenarios, which it need not suit, it holds in {reached}."
-        )
-    elif confidence is None or plan is None:
-        report.statement = (
-            f"it holds in {reached} of the {report.scenarios:,} given scenarios. This speaks of "
-            "that sample only, with no guarantee beyond it; set confidence= for one."
-        )
-    elif c in task.void:
-        report.statement = (
-            f"it holds in {reached} of the {report.scenarios:,} given scenarios. They look "
-            f"serially dependent, which voids the guarantee. {task.void[c]}"
-        )
-    elif (test := task.tests.get(c)) is not None and test.series is not None:
-        report.effective_scenarios = round(test.effective_count(report._violated, confidence))
-        report.statement = (
-            f"with confidence about {percent(confidence)}, it holds with probability at least "
-            f"{asked} in the long run (holdout guarantee). This is approximate, and assumes a "
-            f"stationary series: its {test.count:,} held-out scenarios count as "
-            f"{report.effective_scenarios:,} effective ones."
-        )
-        if test.series.drifts:
-            report.statement += " The series does not look stationary, which would void this."
-    else:
-        how = plan.kind + " guarantee" + (f", dimension {plan.dimension}" if plan.dimension else "")
-        report.statement = (
-            f"with confidence {percent(confidence)}, it holds with probability at least {asked} "
-            f"under the true distribution ({how}), assuming that the {report.scenarios:,} "
-            "scenarios are independent and identically distributed."
-        )
+    report.violations = report.violation_rate = report.worst_case_risk = None
     return report
-
-
-def _by_route(report: ConstraintReport, task: Task, c: int, fresh: float | None) -> str:
-    kind, asked = task.routes.kinds[c], percent(report.probability)
-    count, reached = f"{report.scenarios:,}", f"{report.probability_reached:.3%}"
-    if kind == "outcomes":
-        return (
-            f"it holds with probability {reached}, over all {count} outcomes of its distributions."
-        )
-    if fresh is not None and task.routes.fresh is not None:
-        return (
-            f"it was solved on {count} draws, and holds in {1 - fresh:.3%} of "
-            f"{task.routes.fresh.chances[c].count:,} fresh ones. That is an estimate, and within "
-            f"its sampling error no less than the {asked} asked for; set confidence= for a "
-            "guarantee."
-        )
-    how = "its quantile" if kind == "quantile" else "the normal cone"
-    return (
-        f"it holds with probability at least {asked} under the stated distribution, exactly, by "
-        f"{how}. The counts are of {count} draws, which it need not suit."
-    )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..errors import OptionError
-from ..search.state import Step
+from ..running.log import Step
 
 T = TypeVar("T")
 

@@ -6,6 +6,7 @@ if it has one, and otherwise draws, whose answer is checked on fresh ones.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -67,13 +68,10 @@ class Routes:
     kinds: dict[int, str]
     # The problem on fresh draws, if any constraint is checked.
     fresh: Problem | None = None
-    # Whether draws shape the problem that is solved, so that its proofs say nothing of the truth.
-    is_sampled: bool = False
+    # The constraints that are solved on draws, whose proofs say nothing of the truth.
+    drawn: Sequence[int] = ()
     # Whether even its objective or its ordinary rows rest on draws.
     has_sampled_means: bool = False
-
-    def of_kind(self, *kinds: str) -> list[int]:
-        return [c for c, kind in self.kinds.items() if kind in kinds]
 
 
 def compile_on_samples(survey: Survey, options: Options) -> Compiled:
@@ -108,9 +106,8 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
         for c, item in enumerate(compiled.declared)
         if _part(survey, c) in stated
     )
-    is_sampled = bool(drawn) or has_sampled_means
     chances = (exact[c][1] if c in exact else own for c, own in enumerate(problem.chances))
-    return problem.with_chances(chances), Routes(kinds, fresh, is_sampled, has_sampled_means)
+    return problem.with_chances(chances), Routes(kinds, fresh, drawn, has_sampled_means)
 
 
 def _part(survey: Survey, c: int) -> str:
@@ -127,9 +124,6 @@ def _stated_parts(survey: Survey, options: Options) -> dict[str, int]:
     if options.method != "auto" or options.scenarios is not None:
         return {}
     certified = [c for c, chance in enumerate(survey.chances) if chance.confidence is not None]
-    # The search cannot yet keep a guarantee beside routes.
-    if certified:
-        return {}
     # A repeated table would show the search the lines that a guarantee holds out.
     held_out = {id(p) for c in certified for p in survey.meetings[c] if not _has_distribution([p])}
     parts, on_samples = {}, set()
@@ -182,7 +176,7 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
     problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
     stated, exact, wanted = compiled.sources.sampling.stated, _exact_forms(compiled, plain), {}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
-    is_discrete = _tied_to_integers(problem.program) if drawn else np.empty(0, bool)
+    is_discrete = _tied_to(problem.program, problem.program.integer)
     for c in drawn:
         chance, variables = problem.chances[c], problem.chances[c].terms.variables()
         if _part(survey, c) == RECOURSE:
@@ -199,9 +193,10 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
     return counts
 
 
-def _tied_to_integers(program: Program) -> Array:
-    """A mask of the integer variables, and of all that a chain of ordinary rows ties to one."""
-    rows, is_tied, count = program.rows, program.integer.copy(), 0
+def _tied_to(program: Program, columns: Any) -> Array:
+    """A mask of these variables, and of all that a chain of ordinary rows ties to one of them."""
+    rows, is_tied, count = program.rows, np.zeros(program.size, dtype=bool), 0
+    is_tied[columns] = True
     while is_tied.sum() > count:
         count, has_one = is_tied.sum(), np.zeros(len(rows), bool)
         has_one[rows.row[is_tied[rows.column]]] = True
@@ -271,20 +266,24 @@ def _require_visible_risk(item: Declared, risk: float, count: int, fresh_count: 
 
 def _exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, Chance]]:
     problem, quantiles, cones = compiled.problem, {}, {}
-    staged = () if problem.stage is None else problem.stage.chances
     for c in _drawn(compiled, plain):
         item, chance = compiled.declared[c], problem.chances[c]
-        if c in staged or chance.probability_column is not None:
+        if c in problem.with_recourse or chance.probability_column is not None:
             continue
         if (at_quantile := _at_quantile(compiled, item, chance)) is not None:
             quantiles[c] = "quantile", at_quantile
         elif (with_moments := _with_moments(compiled, item, chance)) is not None:
             cones[c] = "cone", with_moments
-    # The search cannot yet take cones beside a constraint that needs scenarios.
-    if len(quantiles) + len(cones) < len(problem.chances) or problem.stage is not None:
+    if problem.nonconvex:
         return quantiles
-    is_easy = problem.program.integer.sum() <= _MOST_INTEGERS_IN_A_CONE and not problem.nonconvex
-    return quantiles | cones if is_easy else quantiles
+    program, are_easy = problem.program, {}
+    for c, found in cones.items():
+        integers = program.integer
+        if integers.sum() > _MOST_INTEGERS_IN_A_CONE:
+            integers = integers & _tied_to(program, list(problem.chances[c].terms.variables()))
+        if integers.sum() <= _MOST_INTEGERS_IN_A_CONE:
+            are_easy[c] = found
+    return quantiles | are_easy
 
 
 def _at_quantile(compiled: Compiled, item: Declared, chance: Chance) -> Chance | None:
@@ -305,9 +304,7 @@ def _at_quantile(compiled: Compiled, item: Declared, chance: Chance) -> Chance |
     line[column] = quantile(marginal, chance.risk, bool(terms.coefficient[random[0]] > 0))
     if not np.isfinite(line[column]):
         return None
-    # As a normal distribution without spread, it can stand beside cones.
-    normal = line, np.zeros((terms.width, terms.width))
-    return replace(chance, features=Features.of(line[None]), masses=None, budget=0, normal=normal)
+    return replace(chance, features=Features.of(line[None]), masses=None, budget=0)
 
 
 def _with_moments(compiled: Compiled, item: Declared, chance: Chance) -> Chance | None:

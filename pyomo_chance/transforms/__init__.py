@@ -1,6 +1,7 @@
 """Transformations into ordinary Pyomo models.
 
-Private. May import: algebra, modeling, formulations, compiler, masters, solving, Pyomo.
+Private. May import: algebra, modeling, formulations, requirements,
+compiler, masters, solving, Pyomo.
 """
 
 __all__: list[str] = []

@@ -18,9 +18,11 @@ from ..algebra.program import Program
 from ..compiler.model import Compiled, compile_model
 from ..compiler.survey import Survey
 from ..errors import ModelError, OptionError
+from ..formulations.extensive import Copies
 from ..masters.pyomo_model import bodies, expression, finite, objective_of, relation
 from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
+from ..requirements import require_transformation
 from ..solving.options import Options
 from .pyomos_own import extend_pyomos_transformations
 
@@ -28,10 +30,12 @@ extend_pyomos_transformations()
 
 
 class ChanceTransformation(Transformation):
-    BLOCK_NAME: ClassVar[str]
+    # As it is registered. The block that it adds has this name too, with an underscore.
+    NAME: ClassVar[str]
+    TAKES_CONFIDENCE: ClassVar[bool] = False
     OPTIONS: ClassVar[tuple[str, ...]]
 
-    def _extend(self, compiled: Compiled, options: Options) -> Program:
+    def _extend(self, compiled: Compiled, options: Options) -> tuple[Program, Copies | None]:
         """The compiled program, with columns and rows that stand for its chance constraints."""
         raise NotImplementedError
 
@@ -63,15 +67,14 @@ class ChanceTransformation(Transformation):
                 raise OptionError("targets must include every chance constraint that has recourse.")
             survey.keep_only(chosen)
         for chance in survey.chances:
-            if chance.confidence is not None and "fit_normal" not in self.OPTIONS:
+            if chance.confidence is not None and not self.TAKES_CONFIDENCE:
                 raise ModelError(
                     f"{chance._subject} asks for a confidence, which an ordinary model cannot "
                     'certify. Use SolverFactory("asm"), or give max_violations=discard_budget(...).'
                 )
         compiled = compile_model(survey, sources, options.tolerance)
-        if "big_m" not in self.OPTIONS:
-            compiled.require_fixed_probabilities("This transformation")
-        program = self._extend(compiled, options)
+        require_transformation(compiled.problem, self.NAME)
+        program, copies = self._extend(compiled, options)
 
         # Everything that can fail comes before the first change to the model.
         means, has_cost = (
@@ -83,8 +86,8 @@ class ChanceTransformation(Transformation):
         ]
         replaced = [(owner, means.walk_expression(owner.expr)) for owner in owners]
         if survey.chances or survey.has_recourse:
-            block, variables = _block(compiled, program)
-            model.add_component(unique_component_name(model, self.BLOCK_NAME), block)
+            block, variables = _block(compiled, program, copies)
+            model.add_component(unique_component_name(model, self.NAME.replace(".", "_")), block)
             if has_cost:
                 replaced.append(
                     (survey.objective, compiled.sense * objective_of(program, variables))
@@ -135,18 +138,19 @@ def _chances_in(model: Any, targets: Any) -> set[int]:
     return found
 
 
-def _block(compiled: Compiled, program: Program) -> tuple[Any, list[Any]]:
+def _block(compiled: Compiled, program: Program, copies: Copies | None) -> tuple[Any, list[Any]]:
     """The columns and rows that `program` has beyond the compiled one, and all its variables."""
     original, block = compiled.problem.program, pyo.Block(concrete=True)
-    variables = [*compiled.variables, *_recourse_copies(compiled, block)]
-    added = np.arange(len(variables), program.size)
+    by_column = dict(enumerate(compiled.variables)) | _recourse_copies(compiled, block, copies)
+    added = np.setdiff1d(np.arange(program.size), list(by_column))
     is_binary = program.integer[added]
     block.fails = pyo.Var(range(int(is_binary.sum())), domain=pyo.Binary)
     block.auxiliary = pyo.Var(range(int((~is_binary).sum())))
     binaries, reals = iter(block.fails.values()), iter(block.auxiliary.values())
     for column, binary in zip(added, is_binary, strict=True):
-        variables.append(next(binaries if binary else reals))
-        variables[-1].bounds = finite(program.lower[column]), finite(program.upper[column])
+        by_column[column] = next(binaries if binary else reals)
+        by_column[column].bounds = finite(program.lower[column]), finite(program.upper[column])
+    variables = [by_column[column] for column in range(program.size)]
 
     rows = program.rows.select(np.arange(len(program.rows)) >= len(original.rows))
     lengths = np.diff(rows.starts)
@@ -166,15 +170,14 @@ def _block(compiled: Compiled, program: Program) -> tuple[Any, list[Any]]:
     return block, variables
 
 
-def _recourse_copies(compiled: Compiled, block: Any) -> list[Any]:
-    """The mean cost and ``recourse[scenario's position, name]``, in the extensive form's order."""
-    stage = compiled.problem.stage
-    if stage is None:
-        return []
-    mean_cost = []
+def _recourse_copies(compiled: Compiled, block: Any, copies: Copies | None) -> dict[int, Any]:
+    """By column: the mean cost, and ``recourse[scenario's position, name]``."""
+    stage, mean_cost = compiled.problem.stage, {}
+    if stage is None or copies is None:
+        return {}
     if stage.cost is not None:
         block.mean_recourse_cost = pyo.Var()
-        mean_cost = [block.mean_recourse_cost]
+        mean_cost[stage.cost_column] = block.mean_recourse_cost
     members = {member.name: member for member in compiled.recourse}
     block.recourse = pyo.Var(
         np.flatnonzero(stage.weights).tolist(),
@@ -182,4 +185,4 @@ def _recourse_copies(compiled: Compiled, block: Any) -> list[Any]:
         domain=lambda block, scenario, name: members[name].domain,
         bounds=lambda block, scenario, name: members[name].bounds,
     )
-    return [*mean_cost, *block.recourse.values()]
+    return mean_cost | dict(zip(copies.columns.ravel(), block.recourse.values(), strict=True))

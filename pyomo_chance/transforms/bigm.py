@@ -1,14 +1,16 @@
 """`chance.bigm`: the exact mixed-integer model, ``g(x, s) <= M[s] z[s]`` with a budget on z."""
 
+from dataclasses import replace
+
 from pyomo.core.base import TransformationFactory
 
 from ..algebra.program import Program
 from ..compiler.model import Compiled
-from ..formulations.bigm import require_exact_fit, warn_of_shortfalls
-from ..formulations.extensive import extensive_form, require_extensive_fit
+from ..formulations.bigm import ExactModel, warn_of_shortfalls
+from ..formulations.extensive import Copies
 from ..formulations.margins import with_margins
-from ..formulations.robust_bigm import RobustModel
 from ..formulations.splitting import split
+from ..requirements import requirements_of, write_exactly
 from ..solving.options import Options
 from .base import ChanceTransformation
 
@@ -20,25 +22,17 @@ class BigMTransformation(ChanceTransformation):
     Its further options are `big_m` and `size_limit`. It refuses `confidence`.
     """
 
-    BLOCK_NAME = "chance_bigm"
+    NAME = "chance.bigm"
     OPTIONS = ("big_m", "size_limit")
 
-    def _extend(self, compiled: Compiled, options: Options) -> Program:
+    def _extend(self, compiled: Compiled, options: Options) -> tuple[Program, Copies | None]:
         problem = with_margins(compiled.problem, as_squares=True)
-        limits = [options.big_m_of(item.component) for item in compiled.declared]
-
-        def name_of(column: int) -> str:
-            variables = compiled.reader.variables
-            return str(variables[column].name) if column < len(variables) else "a margin"
-
-        if problem.stage is not None:
-            require_extensive_fit(
-                problem, options.size_limit, '"chance.bigm" writes the extensive form'
-            )
-            model = extensive_form(problem, name_of, limits).model
-        else:
-            require_exact_fit(problem.chances, options.size_limit)
-            model = robust = RobustModel(problem.program, name_of)
-            robust.add_all([split(chance) for chance in problem.chances], limits)
+        pairs = zip(problem.chances, compiled.declared, strict=True)
+        limited = (replace(own, big_m=options.big_m_of(item.component)) for own, item in pairs)
+        requirements = requirements_of(problem.with_chances(map(split, limited)))
+        for requirement in requirements:
+            requirement.require_exact_fit(options.size_limit, '"chance.bigm"')
+        names = [variable.name for variable in compiled.reader.variables]
+        model = write_exactly(requirements, ExactModel(problem.program, names, uses_given_m=True))
         warn_of_shortfalls(model)
-        return model.program
+        return model.program, model.copies

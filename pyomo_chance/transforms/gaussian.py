@@ -18,10 +18,11 @@ class GaussianTransformation(ChanceTransformation):
     Its further option is `fit_normal`. It takes `confidence` only on stated normal distributions.
     """
 
-    BLOCK_NAME = "chance_gaussian"
+    NAME = "chance.gaussian"
+    TAKES_CONFIDENCE = True
     OPTIONS = ("fit_normal",)
 
-    def _extend(self, compiled: Compiled, options: Options) -> Program:
+    def _extend(self, compiled: Compiled, options: Options) -> tuple[Program, None]:
         problem = with_margins(
             compiled.with_normal_moments(options.fit_normal).problem, as_squares=True
         )
@@ -33,4 +34,4 @@ class GaussianTransformation(ChanceTransformation):
                     'Use SolverFactory("asm"), or drop confidence=.'
                 )
             program = program if chance.is_void else with_cone(program, chance, split=False)
-        return program
+        return program, None

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from pyomo_chance.bounds import strengthened
 from pyomo_chance.bounds.narrow_exact import solve_narrowed
+from pyomo_chance.masters.base import Limits
 from pyomo_chance.methods import METHODS
 
 from ..enumeration import Case
@@ -84,7 +85,10 @@ def test_the_bound_closes_most_of_the_gap(kind):
 @given(seeds, starts)
 def test_the_narrowed_model_keeps_the_optimum(seed, start):
     case = Case(seed)
-    optimum, (bound, found) = case.optimum(), bound_from(start, case.model(), solve_narrowed)
+    optimum, (bound, found) = (
+        case.optimum(),
+        bound_from(start, case.model(), lambda search: solve_narrowed(search, Limits())),
+    )
     assert bound == pytest.approx(optimum, abs=1e-5)
     if optimum < np.inf:
         assert case.sense * found.objective == pytest.approx(optimum, abs=1e-5)

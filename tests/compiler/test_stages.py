@@ -370,6 +370,7 @@ def test_recourse_still_has_no_single_value_after_a_transformation():
 def test_copies_and_the_extensive_form(price, steps):
     m = with_recourse(price, steps)
     best = solve(m).objective
+    assert pyo.value(m.cost) == pytest.approx(best)
     assert solve(m.clone()).objective == pytest.approx(best)
     plain = pyo.TransformationFactory("chance.bigm").create_using(m)
     assert plain_optimum(plain) == pytest.approx(best)
@@ -395,3 +396,10 @@ def test_crossed_bounds_are_infeasible(domain, bounds):
     assert solve(m).status == "infeasible"
     m.most = 3
     assert solve(m).status == "optimal"
+
+
+def test_the_value_of_a_mean_of_hidden_variables_alone():
+    m = with_recourse(backup, [HULL])
+    solve(m)
+    share = pyo.value(Expectation(m.later.mode.disjuncts[1].binary_indicator_var))
+    assert share == pytest.approx(np.mean(np.array(DEMANDS) > m.x.value + 1e-6))

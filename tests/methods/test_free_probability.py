@@ -18,10 +18,8 @@ from pyomo_chance import (
     frontier,
     validate,
 )
-from pyomo_chance.methods import free_probability
-from pyomo_chance.recourse import solve as recourse_routes
 
-from ..models import report, values
+from ..models import report, values, without_exact_model
 
 DEMANDS = stats.expon.ppf((np.arange(2_000) + 0.5) / 2_000)
 
@@ -127,8 +125,7 @@ def shared_budget(m):
 
 @pytest.fixture
 def no_exact_model(monkeypatch):
-    monkeypatch.setattr(free_probability, "_CHEAP", 0)
-    monkeypatch.setattr(recourse_routes, "_CHEAP", 0)
+    without_exact_model(monkeypatch)
 
 
 @pytest.mark.parametrize("has_recourse", [False, True])

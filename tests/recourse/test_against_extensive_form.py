@@ -4,9 +4,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from benchmarks.two_stage import Network, Staffing
-from pyomo_chance.recourse import solve as routes
 
-from ..models import report, values
+from ..models import report, values, without_exact_model
 from .cases import TwoStage
 
 seeds = st.integers(0, 10**6)
@@ -40,8 +39,7 @@ def test_auto_finds_the_optimum_of_a_small_model(seed, general):
 @example(201)
 def test_decomposition_alone_claims_only_what_is_true(seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "_CHEAP", 0)
-        patch.setattr(routes, "_WORTH_A_TRY", 0)
+        without_exact_model(patch)
         case = TwoStage(seed)
         found, best = checked(case)
     if len(case.risks) == 1:
@@ -71,7 +69,7 @@ def test_the_transformation_gives_the_extensive_form(seed):
 
 
 def test_staffing_reaches_the_proved_optimum(monkeypatch):
-    monkeypatch.setattr(routes, "_CHEAP", 0)
+    without_exact_model(monkeypatch)
     staffing = Staffing(5, 10, 100)
     m = staffing.model()
     result = report(m)
@@ -81,7 +79,7 @@ def test_staffing_reaches_the_proved_optimum(monkeypatch):
 
 @pytest.mark.parametrize("shedding_cost", [30.0, 300.0])
 def test_a_network_with_costs_matches_its_extensive_form(monkeypatch, shedding_cost):
-    monkeypatch.setattr(routes, "_CHEAP", 0)
+    without_exact_model(monkeypatch)
     m = Network(4, 40, shedding_cost=shedding_cost).model(probability=0.9)
     exact = report(m, method="big-m")
     assert exact.status == "optimal"

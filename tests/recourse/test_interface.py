@@ -18,7 +18,7 @@ from pyomo_chance import (
     validate,
 )
 from pyomo_chance.errors import ModelError
-from pyomo_chance.recourse import solve as routes
+from pyomo_chance.methods.kinds.decomposition import Decomposition
 
 from ..models import report, snapshot, values
 
@@ -166,9 +166,7 @@ def test_a_plain_solver_and_a_writer_refuse_with_the_remedy(tmp_path):
 @pytest.mark.parametrize(
     "attempt",
     [
-        lambda m: report(m, method="cvar"),
         lambda m: report(m, method="socp"),
-        lambda m: pyo.TransformationFactory("chance.cvar").apply_to(m),
         lambda m: pyo.TransformationFactory("chance.gaussian").apply_to(m),
     ],
 )
@@ -188,11 +186,11 @@ def test_recourse_outside_an_expectation_is_refused():
 
 
 def test_bases_are_reused_so_few_scenarios_are_solved(monkeypatch):
-    runs, run = [], routes.Decomposition.run
-    monkeypatch.setattr(routes.Decomposition, "run", lambda d: (runs.append(d._search.run), run(d)))
+    runs, run = [], Decomposition.run
+    monkeypatch.setattr(Decomposition, "run", lambda d: (runs.append(d._search.run), run(d)))
     m = plant(samples=np.random.default_rng(0).uniform(0, 10, 20_000))
     assert report(m).objective == pytest.approx(8 + 0.5 * 3.2, rel=0.02)
-    assert runs[0].scenario_solves < 2_000
+    assert runs[0].log.scenario_solves < 2_000
 
 
 def test_a_dask_client_gives_the_same_answer(request):

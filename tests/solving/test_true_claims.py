@@ -223,5 +223,5 @@ class TestStatistics:
         )
         found = report(m, method="socp", fit_normal=True)
         assert "with confidence 95%" in found[m.each[0]].statement
-        assert "that sample only" in found[m.each[1]].statement
-        assert found[m.each[1]].violations <= 250
+        assert "fitted normal" in found[m.each[1]].statement
+        assert found[m.each[1]].confidence is None and found[m.each[1]].violations <= 250

@@ -1,6 +1,7 @@
 """The default method: a schedule, and the moves that it gives work to.
 
-Private. May import: algebra, scenarios, formulations, masters, search, bounds, methods.
+Private. May import: algebra, scenarios, formulations, masters, running, requirements, search,
+bounds, methods.
 """
 
 __all__: list[str] = []

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...algebra.accuracy import objective_size
 from ...algebra.arrays import Array
+from ...scenarios.point import Point
 from ...search.band_rows import band_points
-from ...search.state import Point
-from .move import Move, Site
+from ..move import Context, Move
 
 # Once there is an answer, the band's rows get this much work. On many constraints or on a hard
 # integer model they converge slowly, and the finish does the rest.
@@ -21,36 +21,40 @@ _OF_THE_PRICE, _OF_THE_SIZE = 5e-3, 1e-3
 class BandStart(Move):
     name, work, runs_once = "band", np.inf, True
 
-    def applies(self, site: Site) -> bool:
+    def applies(self, context: Context) -> bool:
         # Random right-hand sides have no slope to learn.
-        return not site.has_fixed_coefficients and site.has_easy_masters
+        return not context.has_fixed_coefficients and context.has_easy_masters
 
-    def allowance(self, site: Site) -> float:
-        return _WORK_WITH_INTEGERS * (1 if site.search.best else 3) if site.is_discrete else np.inf
+    def allowance(self, context: Context) -> float:
+        return (
+            _WORK_WITH_INTEGERS * (1 if context.search.best else 3)
+            if context.is_discrete
+            else np.inf
+        )
 
-    def run(self, site: Site) -> None:
-        search = site.search
+    def run(self, context: Context) -> None:
+        search = context.search
         work = (
             np.inf
-            if search.best is None and not site.is_discrete
-            else _WORK_BESIDE_AN_ANSWER * site.breadth
+            if search.best is None and not context.is_discrete
+            else _WORK_BESIDE_AN_ANSWER * context.breadth
         )
         for x in band_points(search, work=work):
             if (
-                site.is_discrete
+                context.is_discrete
                 and search.meets_program(x)
                 and not search.offer(search.point_at(x))
             ):
-                site.leads.append(x)
+                context.leads.append(x)
             if search.best is None or not search.program.integer.all():
-                with search.run.allowance(np.inf if search.best is None else 4 * work):
-                    site.finish(x)
-            if search.best is not None and _has_lost_little(site, search.best, x):
+                with search.clock.allowance(np.inf if search.best is None else 4 * work):
+                    context.finish(x)
+            if search.best is not None and _has_lost_little(context, search.best, x):
                 return
 
 
-def _has_lost_little(site: Site, best: Point, x: Array) -> bool:
-    program = site.search.program
-    price = best.objective - program.objective(site.guide)
+def _has_lost_little(context: Context, best: Point, x: Array) -> bool:
+    program = context.search.program
+    price = best.objective - program.objective(context.guide)
     size = objective_size(program, best.objective)
     return best.objective - program.objective(x) <= min(_OF_THE_PRICE * price, _OF_THE_SIZE * size)

@@ -5,7 +5,7 @@ import numpy as np
 from ...algebra.accuracy import rounded
 from ...search.finish import FOCUS_FROM
 from ...search.pool import Pool
-from .move import Move, Site
+from ..move import Context, Move
 
 
 class GivenStart(Move):
@@ -13,19 +13,19 @@ class GivenStart(Move):
 
     name, work, runs_once = "given start", 5_000.0, True
 
-    def applies(self, site: Site) -> bool:
-        has_values = site.is_discrete and np.isfinite(site.search.program.start).any()
-        return site.search.run.warm_start is not None or bool(has_values)
+    def applies(self, context: Context) -> bool:
+        has_values = context.is_discrete and np.isfinite(context.search.program.start).any()
+        return context.search.start is not None or bool(has_values)
 
-    def run(self, site: Site) -> None:
-        search, x = site.search, site.search.run.warm_start
+    def run(self, context: Context) -> None:
+        search, x = context.search, context.search.start
         program = search.program
         x = program.start if x is None else x[: program.size]
         x = search.problem.completed(rounded(program, np.nan_to_num(x)))
-        if search.offer(search.point_at(x)) or search.run.warm_start is not None:
-            site.finish(x)
+        if search.offer(search.point_at(x)) or search.start is not None:
+            context.finish(x)
         elif search.meets_program(x):
-            site.leads.append(x)
+            context.leads.append(x)
 
 
 class Corner(Move):
@@ -33,11 +33,11 @@ class Corner(Move):
 
     name, work, runs_once = "corner", 100.0, True
 
-    def applies(self, site: Site) -> bool:
-        return site.is_discrete and site.search.best is None
+    def applies(self, context: Context) -> bool:
+        return context.is_discrete and context.search.best is None
 
-    def run(self, site: Site) -> None:
-        search, program = site.search, site.search.program
+    def run(self, context: Context) -> None:
+        search, program = context.search, context.search.program
         nothing = np.clip(0.0, program.lower, program.upper)
         for x in (nothing, np.where(np.isfinite(program.upper), program.upper, nothing)):
             if search.meets_program(x):
@@ -49,14 +49,13 @@ class KeepAll(Move):
 
     name, work, runs_once = "all scenarios", 60_000.0, True
 
-    def applies(self, site: Site) -> bool:
-        chances = site.whole.chances
+    def applies(self, context: Context) -> bool:
+        chances = context.whole.chances
         return bool(chances) and all(chance.keeps_all for chance in chances)
 
-    def run(self, site: Site) -> None:
-        pool = Pool(site.whole)
-        site.whole.offer(pool.settle(pool.nothing_discarded()))
-        site.search.best = site.whole.best
+    def run(self, context: Context) -> None:
+        pool = Pool(context.whole)
+        context.whole.offer(pool.settle(pool.nothing_discarded()))
 
 
 class DiscardAtOnce(Move):
@@ -64,9 +63,11 @@ class DiscardAtOnce(Move):
 
     name, work, runs_once = "first finish", np.inf, True
 
-    def applies(self, site: Site) -> bool:
-        is_cheap = site.search.problem.most_scenarios <= FOCUS_FROM or site.has_fixed_coefficients
-        return is_cheap and not site.is_discrete and site.search.best is None
+    def applies(self, context: Context) -> bool:
+        is_cheap = (
+            context.search.problem.most_scenarios <= FOCUS_FROM or context.has_fixed_coefficients
+        )
+        return is_cheap and not context.is_discrete and context.search.best is None
 
-    def run(self, site: Site) -> None:
-        site.finish(site.guide, rounds=2)
+    def run(self, context: Context) -> None:
+        context.finish(context.guide, rounds=2)

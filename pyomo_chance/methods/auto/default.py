@@ -1,4 +1,4 @@
-"""`auto`, and the quick search that other methods start from."""
+"""`auto` and the shorter searches are lists of moves, which one schedule runs for every kind."""
 
 from __future__ import annotations
 
@@ -10,146 +10,175 @@ import numpy as np
 from ...algebra.program import Rows
 from ...formulations.quantiles import quantile_rows, worst_constants
 from ...masters.base import LicenceLimit
+from ...requirements import Counted, VariableProbability
+from ...running.stops import GaveUp
 from ...scenarios.problem import Problem
 from ...search.conflict import find_conflict
 from ...search.finish import finish_exactly
 from ...search.recovery import recover
-from ...search.relaxation import continuous_relaxation
-from ...search.state import GaveUp, Search
+from ...search.relaxation import bound_by_relaxation, continuous_relaxation
+from ...search.state import Search
+from ..kinds.balls import (
+    BallNeighbourhood,
+    Calibration,
+    CvarDescent,
+    LastStandIn,
+    RelaxedGuide,
+    StandInStarts,
+)
+from ..kinds.cones import Cones
+from ..kinds.decomposition import Decompose
+from ..kinds.probabilities import Balance, SharedBudget
+from ..move import Context, Move
 from .band_start import BandStart
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .integer_walk import IntegerWalk
 from .margins import Margins
-from .move import Move, Site
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .other_methods import ActiveSetStart, CvarStart
-from .proof import Bounds, IntegerBound, LongProof, Proof
+from .proof import Bounds, IntegerBound, LongProof, OnlyWay, Proof, TinyProof
 from .reallocation import Reallocation
 from .recovering import EasedStart, Recovery
 from .restart import Restart
 from .schedule import run_schedule
 from .swapping import Swaps
 
-# The share of its work that each move gets in the quick search, and on the way to a guide.
-_QUICK_EFFORT, _GUIDING_EFFORT = 0.15, 0.5
+# In a quick search, each move gets this share of its usual work.
+_QUICK_EFFORT = 0.15
+# On the way to a guide it gets this share, since the first answer waits for that.
+_GUIDING_EFFORT = 0.5
 # A search that is repeated from its own answer makes so few kicks between two solves.
 _FEW_KICKS = 8
-# Saying how close an infeasible model comes gets this share of a recovery's work.
-_EXPLAINING_EFFORT, _EXPLAINING_WORK = 0.2, 5_000.0
+# Saying how close an infeasible model comes gets this share of a recovery's effort.
+_EXPLAINING_EFFORT = 0.2
+# It stops after this much work, about five seconds, however large the model is.
+_EXPLAINING_WORK = 5_000.0
 
 
 def _starts() -> list[Move]:
     """Here and below, moves are listed in the order in which they get their first turn."""
     return [
+        *(Cones(), Decompose(), Balance()),
+        *(RelaxedGuide(), Calibration(), StandInStarts(), CvarDescent(), LastStandIn()),
         *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
-        *(IntegerWalk(), Margins(_search_relaxed), BandStart()),
-    ]
-
-
-def _quick_moves() -> list[Move]:
-    return [*_starts(), Reallocation(), Staircases(), Swaps(), Recovery()]
-
-
-def _all_moves() -> list[Move]:
-    return [
-        *_starts(),
-        *(Proof(), IntegerBound(), Reallocation(), Staircases()),
-        *(ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood(), Recovery()),
-        *(Restart(stage=0, failures=6), Bounds(), LongProof(), Restart(stage=2, failures=200)),
+        *(IntegerWalk(), Margins(_search_relaxed), BandStart(), OnlyWay()),
     ]
 
 
 def auto(search: Search) -> None:
-    _search(search, _all_moves, effort=1.0, uses_time=True)
-    if search.best is None:
-        search.message = "No start, and no recovery from one, met every chance constraint."
-        if not search.chances:
-            search.message = "The solver found no feasible point, and no proof that there is none."
-        if search.run.explains:
-            _explain(search)
+    moves = [
+        *(TinyProof(), *_starts(), Proof(), IntegerBound(), SharedBudget(), BallNeighbourhood()),
+        *(Reallocation(), Staircases(), ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood()),
+        *(Recovery(), Restart(stage=0, failures=6), Bounds(), LongProof()),
+        Restart(stage=2, failures=200),
+    ]
+    _search(search, moves, auto, effort=1.0, has_time=search.clock.has_time_limit)
+    if search.best is None and search.explains and search.is_plain:
+        _explain(search)
 
 
 def quick_search(search: Search) -> None:
     """The starts, and a short descent."""
-    _search(search, _quick_moves, _QUICK_EFFORT, uses_time=False)
+    moves = [*_starts(), Reallocation(), Staircases(), Swaps(), Recovery()]
+    _search(search, moves, quick_search, _QUICK_EFFORT)
 
 
-def quickest_search(search: Search) -> None:
+def brief_search(search: Search) -> None:
     """The same without any large master, for a problem that is solved again and again."""
+    moves = [*_starts(), Reallocation(_FEW_KICKS), Swaps(), Recovery()]
+    _search(search, moves, brief_search, _QUICK_EFFORT)
 
-    def moves() -> list[Move]:
-        return [*_starts(), Reallocation(_FEW_KICKS), Swaps(), Recovery()]
 
-    _search(search, moves, _QUICK_EFFORT, uses_time=False)
+def search_with_chooser(search: Search, chooser: Callable[[Search], None]) -> None:
+    """For a problem with recourse, in which another method chooses the scenarios to give up."""
+    _search(
+        search,
+        [Decompose(chooser), OnlyWay()],
+        auto,
+        1.0,
+        search.parent is None and search.clock.has_time_limit,
+    )
 
 
 def _search_eased(search: Search) -> None:
-    _search(search, lambda: [DiscardAtOnce(), Reallocation()], effort=1.0, uses_time=False)
+    _search(search, [DiscardAtOnce(), Reallocation()], _search_eased, effort=1.0)
 
 
 def _search_relaxed(search: Search) -> None:
-    def moves() -> list[Move]:
-        return [DiscardAtOnce(), EasedStart(_search_eased), BandStart(), Reallocation()]
-
-    _search(search, moves, effort=_GUIDING_EFFORT, uses_time=False)
+    moves = [DiscardAtOnce(), EasedStart(_search_eased), BandStart(), Reallocation()]
+    _search(search, moves, _search_relaxed, _GUIDING_EFFORT)
 
 
 def _search(
-    search: Search, moves: Callable[[], list[Move]], effort: float, uses_time: bool
+    search: Search,
+    moves: list[Move],
+    again: Callable[[Search], None],
+    effort: float,
+    has_time: bool = False,
 ) -> None:
-    with _with_quantile_rows(search) as reduced:
-        reduced.run.phase = "relaxation"
-        guide = np.clip(0.0, reduced.program.lower, reduced.program.upper)
-        with suppress(GaveUp):
-            if (point := continuous_relaxation(reduced)) is not None:
-                guide = point.x
-        if not reduced.is_settled:
-            has_time = uses_time and bool(np.isfinite(reduced.run.deadline))
-            part = narrowed(reduced, guide, reduced)
-            site = Site(reduced, search.problem, part, guide, effort, has_time)
-            run_schedule(site, moves())
+    with _with_quantile_rows(search) as whole:
+        whole.log.phase = "relaxation"
+        guide = np.clip(0.0, whole.program.lower, whole.program.upper)
+        if whole.is_plain:
+            with suppress(GaveUp):
+                point = continuous_relaxation(whole)
+                guide = guide if point is None else point.x
+        elif whole.kind is VariableProbability:
+            bound_by_relaxation(whole)
+        if not whole.is_settled:
+            part = narrowed(whole, guide, whole)
+            searches = again, quick_search, brief_search
+            context = Context(whole, search.problem, part, guide, effort, has_time, *searches)
+            run_schedule(context, moves)
+    if search.best is None and not (search.why_no_answer or search.is_infeasible):
+        search.why_no_answer = search.kind.NO_ANSWER
+        if search.is_plain and not search.chances:
+            search.why_no_answer = "The solver found no point, and no proof that there is none."
 
 
 @contextmanager
 def _with_quantile_rows(search: Search) -> Iterator[Search]:
     """The search with valid quantile rows, and without the constraints that those settle."""
-    problem = _reduced(search.problem)
+    problem = _reduced(search)
     if problem is search.problem:
         yield search
         return
-    reduced = Search(search.run, problem, search.parent)
+    reduced = search.in_place_of(problem)
     reduced.on_best = search.on_best
     try:
         yield reduced
     finally:
         search.raise_bound(reduced.bound)
-        search.closest = reduced.closest
+        search.take_notes_from(reduced)
         accepted = search.offer(reduced.best)
-    if reduced.best is not None and not accepted:
+    if reduced.best is not None and not accepted and search.is_plain:
         # The solver's tolerance let a quantile row slip.
-        with search.run.loose():
+        with search.clock.loose():
             finish_exactly(search, reduced.best.x)
 
 
-def _reduced(problem: Problem) -> Problem:
+def _reduced(search: Search) -> Problem:
+    problem, counted = search.problem, search.requirements[-1]
     rows: list[Rows] = []
-    remaining = []
-    for chance in problem.chances:
-        if not chance.is_void:
-            tails = worst_constants(chance, problem.program.size)
-            rows.append(quantile_rows(chance, tails))
-            remaining += [chance] * (chance.is_joint or not tails)
-    if len(remaining) == len(problem.chances) and not any(map(len, rows)):
+    settled = set()
+    for c in counted.numbers if isinstance(counted, Counted) else ():
+        chance = problem.chances[c]
+        tails = {} if chance.is_void else worst_constants(chance, problem.program.size)
+        rows += [quantile_rows(chance, tails)] if tails else []
+        if chance.is_void or (tails and not chance.is_joint):
+            settled.add(c)
+    if not settled and not rows:
         return problem
-    return problem.with_program(problem.program.with_rows(*rows)).with_chances(remaining)
+    remaining = [c for c in range(len(problem.chances)) if c not in settled]
+    return problem.with_program(problem.program.with_rows(*rows)).with_only(remaining)
 
 
 def _explain(search: Search) -> None:
     """Without an answer, the user still wants to know how close it came, and what is in the way."""
     run = search.run
-    run.phase = "recovery"
-    with suppress(GaveUp, LicenceLimit), run.loose(), run.allowance(_EXPLAINING_WORK):
+    run.log.phase = "recovery"
+    with suppress(GaveUp, LicenceLimit), run.clock.loose(), run.clock.allowance(_EXPLAINING_WORK):
         x = (
             recover(search, _EXPLAINING_EFFORT)
             if search.chances and search.closest is None

@@ -13,8 +13,8 @@ from ...algebra.arrays import Array
 from ...algebra.program import Program
 from ...scenarios.chance import Chance
 from ...search.state import Search
+from ..move import Context, Move
 from .integer_steps import OrdinarySteps, OutcomeTable, complementary, faults_of
-from .move import Move, Site
 
 # The walk sees at most this many scenarios, and so many numbers for all effects of all steps.
 _MOST_SCENARIOS, _FEWEST_SCENARIOS, _MOST_NUMBERS = 5_000, 200, 2e7
@@ -38,34 +38,34 @@ _WORK_OF_AN_ITERATION, _CELLS_IN_A_UNIT, _NUMBERS_IN_A_UNIT = 0.6, 6e4, 4e6
 class IntegerWalk(Move):
     name, work, patience = "integer walk", 1_500.0, 2
 
-    def applies(self, site: Site) -> bool:
-        search = site.search
+    def applies(self, context: Context) -> bool:
+        search = context.search
         is_linear = search.program.is_linear and not search.problem.has_curves
-        if not (is_linear and (search.best or site.leads)) or search.program.ordered_sets:
+        if not (is_linear and (search.best or context.leads)) or search.program.ordered_sets:
             return False
-        if site.has_fixed_coefficients and search.best is not None and not site.has_time:
+        if context.has_fixed_coefficients and search.best is not None and not context.has_time:
             # Sums of the rows' risks let the solver do this, and far faster.
             return False
         movable = _movable(search.program)
         return any(movable[list(chance.terms.variables())].any() for chance in search.chances)
 
-    def allowance(self, site: Site) -> float:
+    def allowance(self, context: Context) -> float:
         # Before any integer solve, nothing says that the model is hard.
-        return self.work * site.integer_effort
+        return self.work * context.integer_effort
 
-    def turns_without_gain(self, site: Site) -> int:
-        return 1 if site.effort < 1 else self.patience * (5 if site.has_time else 1)
+    def turns_without_gain(self, context: Context) -> int:
+        return 1 if context.effort < 1 else self.patience * (5 if context.has_time else 1)
 
-    def run(self, site: Site) -> None:
-        search, before = site.search, site.search.best
+    def run(self, context: Context) -> None:
+        search, before = context.search, context.search.best
         leads = [
-            lead for lead in map(search.point_at, site.leads) if search.is_better(lead, before)
+            lead for lead in map(search.point_at, context.leads) if search.is_better(lead, before)
         ]
-        site.leads = []
+        context.leads = []
         start = leads[-1] if leads else before
         if start is not None:
-            with search.run.allowance(
-                search.run.work_left * (1 if search.program.integer.all() else 0.8)
+            with search.clock.allowance(
+                search.clock.work_left * (1 if search.program.integer.all() else 0.8)
             ):
                 _Walk(search, start.x).go()
         if (
@@ -73,7 +73,7 @@ class IntegerWalk(Move):
             and search.best is not before
             and not search.program.integer.all()
         ):
-            site.finish_with_integers_of(search.best.x)
+            context.finish_with_integers_of(search.best.x)
 
 
 def _movable(program: Program) -> Array:
@@ -89,7 +89,7 @@ def _movable(program: Program) -> Array:
 class _Walk:
     def __init__(self, search: Search, x: Array) -> None:
         program = search.program
-        self._search, self._rng, self._x = search, search.run.rng, x.copy()
+        self._search, self._rng, self._x = search, search.rng, x.copy()
         self._columns = columns = np.flatnonzero(_movable(program))
         self._ordinary = OrdinarySteps(program, columns, x)
         effects = sum(2 * len(c.terms.variables()) * c.terms.count for c in search.chances)
@@ -110,15 +110,21 @@ class _Walk:
         return part
 
     def go(self) -> None:
-        search, run, stale = self._search, self._search.run, np.ones(len(self._tables), dtype=bool)
+        search, clock, stale = (
+            self._search,
+            self._search.clock,
+            np.ones(len(self._tables), dtype=bool),
+        )
         iteration = last_record = 0
-        while run.work_left > 0 and iteration - last_record < _IDLE_ITERATIONS * len(self._columns):
-            run.check_clock()
+        while clock.work_left > 0 and iteration - last_record < _IDLE_ITERATIONS * len(
+            self._columns
+        ):
+            clock.check_time()
             iteration += 1
             allowed = self._ordinary.allowed(self._x)
             for c in np.flatnonzero(stale).tolist():
                 numbers = self._tables[c].fill(self._faults[c], self._codes[c], allowed, self._rng)
-                run.work += 0.1 + numbers / _NUMBERS_IN_A_UNIT
+                clock.work += 0.1 + numbers / _NUMBERS_IN_A_UNIT
             fails = self._faults[:, 0] > 0
             if not fails.any() and self._offer():
                 last_record = iteration
@@ -164,7 +170,7 @@ class _Walk:
         costs = np.append(costs, costs[first] + costs[second])
         rests = np.append(resting, np.maximum(resting[first], resting[second])) > iteration
         faults = faults_of(np.vstack([codes, codes[first] + codes[second]]), self._faults)
-        search.run.work += _WORK_OF_AN_ITERATION + faults.size / _CELLS_IN_A_UNIT
+        search.clock.work += _WORK_OF_AN_ITERATION + faults.size / _CELLS_IN_A_UNIT
 
         penalties = faults @ self._prices
         scores = costs + penalties + _JITTER * self._usual_cost * rng.random(len(costs))

@@ -15,9 +15,11 @@ from ...algebra.arrays import Array, sum_by
 from ...algebra.formula import ONE
 from ...algebra.program import Rows
 from ...masters.base import Limits, Status
+from ...running.stops import GaveUp
 from ...scenarios.chance import Chance
-from ...search.state import GaveUp, Point, Search
-from .move import Move, Site
+from ...scenarios.point import Point
+from ...search.state import Search
+from ..move import Context, Move
 
 # Until there is an answer, a solve stops at its first point, and this many are made in a turn.
 _QUICK_SOLVES, _ANY_GAP = 6, 1e9
@@ -44,53 +46,53 @@ class Margins(Move):
         self._last_best: Point | None = None
         self._caution, self._has_guide = 1.0, False
 
-    def applies(self, site: Site) -> bool:
-        chances = site.search.chances
-        return site.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
+    def applies(self, context: Context) -> bool:
+        chances = context.search.chances
+        return context.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
 
-    def turns_without_gain(self, site: Site) -> int:
-        if self._has_guide and not site.has_easy_masters and not site.has_time:
+    def turns_without_gain(self, context: Context) -> int:
+        if self._has_guide and not context.has_easy_masters and not context.has_time:
             # A further hard solve gains less than the same work on neighbourhoods.
             return 0
-        return self.patience if site.effort >= 1 and site.has_easy_masters else 1
+        return self.patience if context.effort >= 1 and context.has_easy_masters else 1
 
-    def allowance(self, site: Site) -> float:
-        return self.work * (1 + site.effort if site.search.best else 4.0)
+    def allowance(self, context: Context) -> float:
+        return self.work * (1 + context.effort if context.search.best else 4.0)
 
-    def run(self, site: Site) -> None:
-        search = site.search
+    def run(self, context: Context) -> None:
+        search = context.search
         if not self._has_guide:
             self._has_guide = True
-            self._improve_guide(site)
+            self._improve_guide(context)
         if self._search is not search:
             self._search, self._rows = search, [_MarginRows(c) for c in search.chances]
-            self._fit(site.guide)
+            self._fit(context.guide)
         elif search.best is not None and search.best is not self._last_best:
             self._fit(search.best.x)
         start = None if self._last_best is None else self._last_best.x
         if search.best is None:
-            self._find_a_point(site)
+            self._find_a_point(context)
         if search.best is not None:
-            with search.run.allowance(self.work * site.effort):
-                self._fit_to(self._solve(site, Limits(nodes=_NODES, gap=_GAP, start=start)))
+            with search.clock.allowance(self.work * context.effort):
+                self._fit_to(self._solve(context, Limits(nodes=_NODES, gap=_GAP, start=start)))
         self._last_best = search.best
 
-    def _find_a_point(self, site: Site) -> None:
+    def _find_a_point(self, context: Context) -> None:
         for _ in range(_QUICK_SOLVES):
-            x = self._solve(site, Limits(nodes=_NODES, gap=_ANY_GAP))
-            if site.search.best is not None:
+            x = self._solve(context, Limits(nodes=_NODES, gap=_ANY_GAP))
+            if context.search.best is not None:
                 break
             self._fit_to(x)
             self._caution += _CAUTION * (x is not None)
         self._caution = 1.0
 
-    def _improve_guide(self, site: Site) -> None:
-        whole = site.whole
+    def _improve_guide(self, context: Context) -> None:
+        whole = context.whole
         relaxed = whole.on(whole.problem.with_program(whole.program.relaxed()))
-        with suppress(GaveUp), whole.run.allowance(_WORK_FOR_A_GUIDE * site.breadth):
+        with suppress(GaveUp), whole.clock.allowance(_WORK_FOR_A_GUIDE * context.breadth):
             self._search_relaxed(relaxed)
-        whole.run.phase = self.name
-        site.guide = site.guide if relaxed.best is None else relaxed.best.x
+        whole.log.phase = self.name
+        context.guide = context.guide if relaxed.best is None else relaxed.best.x
 
     def _fit_to(self, x: Array | None) -> None:
         """Margins that leave no point are too wide."""
@@ -110,21 +112,21 @@ class Margins(Move):
         for rows, factors in zip(self._rows, needed, strict=True):
             rows.factors = np.where(np.isfinite(factors), factors, usual)
 
-    def _solve(self, site: Site, limits: Limits) -> Array | None:
-        search, program = site.search, site.search.program
+    def _solve(self, context: Context, limits: Limits) -> Array | None:
+        search, program = context.search, context.search.program
         signs = np.where(
-            program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(site.guide))
+            program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(context.guide))
         )
         program = program.with_rows(*(rows.rows(signs, self._caution) for rows in self._rows))
-        solution, point = search.solve(search.run.masters.master(program), program, limits)
+        solution, point = search.solve(program, limits)
         if point is None:
             if solution.status is not Status.INFEASIBLE:
                 raise GaveUp(f"The model with margins was not solved ({solution.message}).")
             return None
         if not search.offer_all(solution, point):
-            site.leads.append(point.x)
+            context.leads.append(point.x)
         if not program.integer.all():
-            site.finish_with_integers_of(point.x)
+            context.finish_with_integers_of(point.x)
         return point.x
 
 

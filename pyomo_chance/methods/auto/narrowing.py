@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...algebra.arrays import Array
-from ...search.state import Point, Search
+from ...scenarios.point import Point
+from ...search.state import Search
 
 # With fewer rows, a pass over all of them costs no more than its overhead.
 _FEWEST_ROWS = 40
@@ -25,28 +26,29 @@ class Narrowed(Search):
         pairs = zip(whole.chances, kept, strict=True)
         chances = (chance.with_rows(mask) for chance, mask in pairs if mask.any())
         self.whole, self.kept = whole, kept
-        super().__init__(whole.run, whole.problem.with_chances(chances), whole)
-        self.best, self.bound = whole.best, whole.bound
+        super().__init__(whole.run, whole.problem.with_chances(chances), whole, whole.start)
+        self.bound = whole.bound
         self.outgrown_at: Array | None = None
 
     def raise_bound(self, bound: float) -> None:
         super().raise_bound(bound)
         self.whole.raise_bound(bound)
 
-    def offer(self, point: Point | None, violations: list[float] | None = None) -> bool:
-        feasible = super().offer(point, violations)
-        if self.best is not None and self.best is not self.whole.best:
-            if not self.whole.offer(self.best):
-                self.outgrown_at, self.run.work_limit = self.best.x, -np.inf
-                feasible = False
-            self.best = self.whole.best
-        return feasible
+    @property
+    def best(self) -> Point | None:
+        return self.whole.best
+
+    def _keep(self, point: Point) -> bool:
+        if self.whole.offer(point, wins_ties=True):
+            return True
+        self.outgrown_at, self.clock.work_limit = point.x, -np.inf
+        return False
 
 
 def narrowed(whole: Search, x: Array, before: Search) -> Search:
     """The search on the rows that matter at x, and on those that did `before`."""
     total = sum(chance.terms.count for chance in whole.chances)
-    if total < _FEWEST_ROWS:
+    if total < _FEWEST_ROWS or not whole.is_plain:
         return whole
     whole.count_pass()
     kept = [highest > -_NEAR for highest in whole.problem.highest(x)]

@@ -6,11 +6,13 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...formulations.bigm import ExactModel
+from ...formulations.switches import budget_row
 from ...masters.base import Limits, Status
 from ...scenarios.chance import Chance
+from ...scenarios.point import Point
 from ...search.finish import solve_without
 from ...search.pool import Pool
-from ...search.state import Point, Search
+from ...search.state import Search
 
 # A row with fixed coefficients needs no M, so it can afford this many scenarios on each side.
 _DEPTH = 10
@@ -23,38 +25,44 @@ def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | No
     Without `nodes` only the linear relaxation is solved, and rounded. Returns whether the solve
     came to its end.
     """
-    run = search.run
-    model = ExactModel(search.program)
-    parts = [_Near(chance, point.x, size) for chance in search.chances]
+    model, risks = ExactModel(search.program), search.problem.risks_at(point.x)
+    parts = [_Near(chance, point.x, size, risks.get(c)) for c, chance in enumerate(search.chances)]
     for near in parts:
-        model.add(near.chance, near.reach * near.chance.scale, derive=False)
+        near.add_to(model)
     search.count_pass(3.0)
     program = model.program if nodes else model.program.relaxed()
-    limits = Limits(nodes=nodes, gap=1e-6, start=model.start_from(point.x))
-    solution, moved = search.solve(run.masters.master(program), program, limits)
+    limits = Limits(nodes=nodes, gap=1e-6, start=model.start_from(point))
+    solution, moved = search.solve(program, limits)
     if solution.x is None or moved is None or not search.is_better(moved, point):
         return solution.status is Status.OPTIMAL
     if not (search.offer_all(solution, moved) and search.program.integer.all()):
-        switches = model.switches(solution.x)
-        discarded = [near.discarded(switches.get(id(near.chance))) for near in parts]
-        fixed, settled = search.program.with_integers_at(moved.x), None
+        discarded = [near.discarded(model, solution.x) for near in parts]
+        reached = {c: _share_of(search.chances[c], discarded[c]) for c in risks}
+        part = search.on(search.problem.at_risks(reached)) if risks else search
+        settled = None
         if search.program.is_discrete and not search.program.integer.all():
-            settled = solve_without(Pool(search, fixed), discarded, moved.x)
-        search.offer(settled or solve_without(Pool(search), discarded, moved.x))
+            fixed = part.program.with_integers_at(moved.x)
+            settled = solve_without(Pool(part, fixed), discarded, moved.x)
+        search.offer(settled or solve_without(Pool(part), discarded, moved.x))
     return solution.status is Status.OPTIMAL
+
+
+def _share_of(chance: Chance, mask: Array) -> float:
+    return float(chance.mass_of(np.flatnonzero(mask)).sum() / chance.total_mass)
 
 
 class _Near:
     """A constraint on the scenarios that are free to change sides, and a guard of kept ones."""
 
-    def __init__(self, whole: Chance, x: Array, size: int) -> None:
-        self._whole = whole
+    def __init__(self, whole: Chance, x: Array, size: int, risk: float | None) -> None:
+        """With a variable probability, the boundary is that of the present `risk`."""
+        self._whole, boundary = whole, whole.budget if risk is None else whole.at_risk(risk).budget
         count = whole.terms.count
         fixed = whole.terms.has_fixed_coefficients.all()
         depth = max(size // count, _DEPTH * size // 25 if fixed else 2)
-        scenarios = whole.worst(x, whole.budget + 6 * depth * count).ranked().scenarios
+        scenarios = whole.worst(x, boundary + 6 * depth * count).ranked().scenarios
         values, masses = whole.values(x, scenarios), whole.mass_of(scenarios)
-        is_out = masses.cumsum() <= whole.budget
+        is_out = masses.cumsum() <= boundary
 
         given_up, free, guard = np.zeros((3, len(scenarios)), dtype=bool)
         for line in values.T:
@@ -68,17 +76,31 @@ class _Near:
         chosen = free | guard
         budget = whole.budget - masses[given_up].sum()
         self._given_up, self._scenarios = scenarios[given_up], scenarios[chosen]
-        own_masses = np.where(free, masses, budget + 1)[chosen]
+        own_masses = np.where(free, masses, budget + 1 if risk is None else whole.total_mass)[
+            chosen
+        ]
         self.chance = replace(whole.on(self._scenarios, budget), masses=own_masses)
         outcomes = np.append(values[free].max(axis=1), 0.0)
         self.reach = float(outcomes.max() + max(np.ptp(outcomes) / 2, 1e-3))
 
-    def discarded(self, switches: tuple[Array, Array] | None) -> Array:
-        mask = self._whole.weightless() | self._whole.is_void
+    def add_to(self, model: ExactModel) -> None:
+        whole = self._whole
+        model.add(self.chance, self.reach * self.chance.scale, derive=False)
+        if whole.probability_column is not None:
+            scenarios, z = model.switches[id(self.chance)]
+            row = budget_row(whole, z, self.chance.mass_of(scenarios))
+            lost = whole.mass_of(self._given_up).sum()
+            model.program = model.program.with_rows(replace(row, upper=row.upper - lost))
+
+    def discarded(self, model: ExactModel, solution: Array) -> Array:
+        """The scenarios whose z is largest, as far as the budget goes."""
+        is_free = self._whole.probability_column is not None
+        mask = self._whole.weightless() | (self._whole.is_void and not is_free)
         mask[self._given_up] = True
-        if switches is not None:
-            order = np.argsort(-switches[1], kind="stable")
-            chosen = switches[0][order]
-            fits = self.chance.mass_of(chosen).cumsum() <= self.chance.budget
-            mask[self._scenarios[chosen[fits]]] = True
+        if id(self.chance) in model.switches:
+            scenarios, columns = model.switches[id(self.chance)]
+            order = np.argsort(-solution[columns], kind="stable")
+            fits = self.chance.mass_of(scenarios[order]).cumsum() <= self.chance.budget
+            fits &= (solution[columns[order]] > 0.5) | (not is_free)
+            mask[self._scenarios[scenarios[order[fits]]]] = True
         return mask

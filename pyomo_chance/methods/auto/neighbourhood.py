@@ -8,10 +8,11 @@ import numpy as np
 
 from ...algebra.arrays import Array, starts_of
 from ...algebra.formula import ONE
+from ...scenarios.point import Point
 from ...scenarios.problem import Problem
 from ...search.finish import in_focus
-from ...search.state import Point, Search
-from .move import Move, Site
+from ...search.state import Search
+from ..move import Context, Move
 from .near_boundary import solve_near_boundary
 from .row_risks import solve_with_row_risks
 
@@ -38,13 +39,13 @@ class Staircases(Move):
     def __init__(self) -> None:
         self._size = _SCENARIOS
 
-    def applies(self, site: Site) -> bool:
-        search = site.search
+    def applies(self, context: Context) -> bool:
+        search = context.search
         is_small = 0 < sum(chance.terms.count for chance in search.chances) <= _MOST_ROWS
-        can_move = search.best is not None and not site.is_discrete
-        return can_move and site.has_fixed_coefficients and (is_small or site.has_time)
+        can_move = search.best is not None and not context.is_discrete
+        return can_move and context.has_fixed_coefficients and (is_small or context.has_time)
 
-    def run(self, site: Site) -> None:
+    def run(self, context: Context) -> None:
         # The second turn looks deeper.
         size, self._size = self._size, _DEEPER * _SCENARIOS
 
@@ -56,8 +57,8 @@ class Staircases(Move):
                     break
             return part.best
 
-        assert site.search.best is not None
-        in_focus(site.search, site.search.best.x, walk)
+        assert context.search.best is not None
+        in_focus(context.search, context.search.best.x, walk)
 
 
 class Neighbourhood(Move):
@@ -66,65 +67,69 @@ class Neighbourhood(Move):
     def __init__(self) -> None:
         self._free = float(_FIRST_FREE)
 
-    def applies(self, site: Site) -> bool:
-        search, masters = site.search, site.search.run.masters
+    def applies(self, context: Context) -> bool:
+        search, masters = context.search, context.search.masters
         if search.best is None or search.problem.nonconvex or not search.chances:
             return False
         is_small = search.problem.most_scenarios <= _MOST_SCENARIOS
-        is_useful = (site.is_discrete or site.has_time) and (
+        is_useful = (context.is_discrete or context.has_time) and (
             is_small or search.program.integer.all()
         )
         return bool(is_useful) and masters.takes_integers and masters.limits_nodes
 
-    def allowance(self, site: Site) -> float:
-        return self.work * site.integer_effort
+    def allowance(self, context: Context) -> float:
+        return self.work * context.integer_effort
 
-    def turns_without_gain(self, site: Site) -> int:
+    def turns_without_gain(self, context: Context) -> int:
         """With all integers free, a second try would be the same."""
-        count = site.search.program.integer.sum()
-        return (1 if count <= self._free else self.patience) * (4 if site.has_time else 1)
+        count = context.search.program.integer.sum()
+        return (1 if count <= self._free else self.patience) * (4 if context.has_time else 1)
 
-    def run(self, site: Site) -> None:
-        search, until = site.search, site.search.run.work + self.allowance(site) / 2
-        while search.run.work < until and not search.is_settled:
+    def run(self, context: Context) -> None:
+        search, until = context.search, context.search.clock.work + self.allowance(context) / 2
+        while search.clock.work < until and not search.is_settled:
             was_whole, before = search.program.integer.sum() <= self._free, search.best
-            self._solve_one(site)
+            self._solve_one(context)
             if was_whole and not search.is_better(search.best, before):
                 return
 
-    def _solve_one(self, site: Site) -> None:
-        search, best, program = site.search, site.search.best, site.search.program
-        rng = search.run.rng
+    def _solve_one(self, context: Context) -> None:
+        search, best, program = context.search, context.search.best, context.search.program
+        rng = search.rng
         assert best is not None
-        is_fixed = program.integer & ~_chosen(site, best.x, int(self._free))
+        is_fixed = program.integer & ~_chosen(context, best.x, int(self._free))
         lower, upper = (np.where(is_fixed, best.x, side) for side in (program.lower, program.upper))
         restricted = replace(program, lower=lower, upper=upper)
         # A constraint whose variables are all fixed holds as it is.
         chances = [c for c in search.chances if (lower < upper)[list(c.terms.variables())].any()]
         part = search.on(search.problem.with_program(restricted).with_chances(chances))
         size = max(_SCENARIOS // max(len(chances), 1), _FEWEST_SCENARIOS)
-        size *= int(rng.integers(1, 4)) if site.has_time else 1
-        is_solved, until = False, search.run.work + _WORK_OF_A_SOLVE
+        size *= int(rng.integers(1, 4)) if context.has_time else 1
+        is_solved, until = False, search.clock.work + _WORK_OF_A_SOLVE
         try:
-            if site.has_fixed_coefficients and site.is_discrete and rng.random() < _BY_ROW_RISKS:
+            if (
+                context.has_fixed_coefficients
+                and context.is_discrete
+                and rng.random() < _BY_ROW_RISKS
+            ):
                 is_solved = solve_with_row_risks(part, best, _NODES)
             else:
                 is_solved = solve_near_boundary(part, best, size, _NODES)
-            is_solved &= search.run.work < until
+            is_solved &= search.clock.work < until
         finally:
             search.offer(part.best)
             self._free = max(self._free * (_GROWTH if is_solved else 1 / _GROWTH), _FEWEST_FREE)
 
 
-def _chosen(site: Site, x: Array, count: int) -> Array:
+def _chosen(context: Context, x: Array, count: int) -> Array:
     """A mask of so many integers: those that differ from the guide, or some that share rows."""
-    program, rng = site.search.program, site.search.run.rng
+    program, rng = context.search.program, context.search.rng
     if program.integer.sum() <= count:
         return program.integer
     if rng.random() < 0.5:
-        priority = np.minimum(np.abs(x - site.guide), 0.5) + rng.random(len(x))
+        priority = np.minimum(np.abs(x - context.guide), 0.5) + rng.random(len(x))
     else:
-        priority = _linked(site.search.problem, count, rng) + rng.random(len(x)) / 2
+        priority = _linked(context.search.problem, count, rng) + rng.random(len(x)) / 2
     chosen = np.zeros(len(x), dtype=bool)
     chosen[np.argsort(np.where(program.integer, -priority, np.inf))[:count]] = True
     return chosen

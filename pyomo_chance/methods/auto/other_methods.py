@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...search.state import Point, Search
-from ..cvar import cvar_point
+from ...scenarios.point import Point
+from ...search.cvar_cuts import cvar_point
+from ...search.state import Search
+from ..move import Context, Move
 from ..paper.active_set import ActiveSet, active_set
-from .move import Move, Site
 
 # With less work than this neither reaches a feasible point.
 _LEAST_WORK = 120.0
@@ -14,26 +15,26 @@ _LEAST_WORK = 120.0
 class _OtherMethod(Move):
     work, runs_once = 400.0, True
 
-    def applies(self, site: Site) -> bool:
-        is_affordable = site.has_easy_masters and self._own_work(site) >= _LEAST_WORK
-        return bool(site.search.chances) and is_affordable
+    def applies(self, context: Context) -> bool:
+        is_affordable = context.has_easy_masters and self._own_work(context) >= _LEAST_WORK
+        return bool(context.search.chances) and is_affordable
 
-    def allowance(self, site: Site) -> float:
-        return 2 * self._own_work(site)
+    def allowance(self, context: Context) -> float:
+        return 2 * self._own_work(context)
 
-    def _own_work(self, site: Site) -> float:
+    def _own_work(self, context: Context) -> float:
         # Without any answer, each further way to one is worth more.
-        return self.work * (10.0 if site.search.best is None else site.noise_share)
+        return self.work * (10.0 if context.search.best is None else context.noise_share)
 
-    def run(self, site: Site) -> None:
-        search, point = site.search, None
+    def run(self, context: Context) -> None:
+        search, point = context.search, None
         # On the stated problem they do just what they do as methods of their own.
-        part = search.on(site.stated if search is site.whole else search.problem)
-        with search.run.allowance(self._own_work(site)):
+        part = search.on(context.stated if search is context.whole else search.problem)
+        with search.clock.allowance(self._own_work(context)):
             point = self.solve(part, np.inf if search.best is None else search.best.objective)
         if point is not None and search.is_better(point, search.best):
             search.offer(point)
-            site.finish(point.x)
+            context.finish(point.x)
 
     def solve(self, search: Search, cutoff: float) -> Point | None:
         raise NotImplementedError
@@ -49,9 +50,9 @@ class ActiveSetStart(_OtherMethod):
 class CvarStart(_OtherMethod):
     name = "cvar"
 
-    def applies(self, site: Site) -> bool:
-        is_curved = any(chance.terms.curves for chance in site.stated.chances)
-        return super().applies(site) and not (is_curved and site.stated.nonconvex)
+    def applies(self, context: Context) -> bool:
+        is_curved = any(chance.terms.curves for chance in context.stated.chances)
+        return super().applies(context) and not (is_curved and context.stated.nonconvex)
 
     def solve(self, search: Search, cutoff: float) -> Point | None:
         return cvar_point(search, cutoff)

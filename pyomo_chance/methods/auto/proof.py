@@ -1,132 +1,203 @@
-"""The moves that prove: the exact model, and relaxations with integers or with cuts."""
+"""These moves prove: they solve the exact model, or a relaxation with integers or with cuts."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from typing import ClassVar
 
 import numpy as np
 
 from ...bounds.narrow_exact import solve_narrowed
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
-from ...formulations.bigm import NoFiniteM, exact_size
+from ...masters.base import Limits, Status
+from ...requirements import NormalCone, Requirement, VariableProbability, exact_size
+from ...running.stops import GaveUp, OutOfTime
 from ...search.exact import exact_model, solve_exact
 from ...search.relaxation import bound_with_integers, relaxation
-from .move import Move, Site
+from ...search.state import Search
+from ..move import Context, Move
 
-# The sizes up to which the exact model is solved in about a second. With random right-hand sides
-# alone its relaxation is tight, but the gaps of several constraints multiply its tree.
-_CHEAP, _CHEAP_IF_NONLINEAR, _CHEAP_IF_TIGHT = 6_000, 1_500, 5e5
-# An integer of the model's own costs the search about as much as this much size.
-_SIZE_OF_AN_INTEGER = 40
-_NODES, _ALL_NODES = 300, 2**31 - 1
-# Given time, a model of up to this size is tried, for these shares of the time that is left. The
-# second try needs the first to have left at most this share of the gap.
-_WORTH_A_TRY, _SHARES_OF_TIME, _PROMISING = 3e6, (0.25, 0.8), 0.2
+# An exact model of this share of the cheap size is solved at once.
+_TINY = 0.025
+# Without any answer, an extensive form of up to this size is worth a try.
+_LAST_HOPE = 1e6
+# Given time, any exact model of up to this size is.
+_WORTH_A_TRY = 3e6
+# Given time, its first try and its second get these shares of what is left.
+_SHARES_OF_TIME = (0.25, 0.8)
+# The second try needs the first to have left at most this share of the gap.
+_PROMISING = 0.2
+# Where `auto` has no other way, the exact model may have this share of `size_limit`.
+_SHARE_OF_THE_LIMIT = 0.05
+# Without a time limit it then stops after this much work, about two minutes, once it has a point.
+_MOST_WORK = 120_000.0
 # Within this gap, a bound is not worth a hard integer solve.
 _FINE_GAP = 0.01
 
 
+class OnlyWay(Move):
+    """Solve the whole model, where no chance constraint is left or no other move can search it."""
+
+    name = "exact"
+    work = 60_000.0
+    runs_once = True
+    kind = None
+    is_essential = True
+
+    def applies(self, context: Context) -> bool:
+        search = context.whole
+        return _why_only_exact(search) is not None or (search.is_plain and not search.chances)
+
+    def allowance(self, context: Context) -> float:
+        return np.inf if context.has_time or not context.whole.is_plain else self.work
+
+    def run(self, context: Context) -> None:
+        search, clock = context.whole, context.whole.clock
+        if (reason := _why_only_exact(search)) is None:
+            with clock.to_the_end():
+                relaxation(search)
+            return
+        for requirement in search.requirements:
+            limit = _SHARE_OF_THE_LIMIT * search.run.settings.size_limit
+            requirement.require_exact_fit(limit, f"Since {reason}, the search")
+        search.how_solved = f"The extensive form was solved, since {reason}."
+        limits = Limits(work=np.inf if clock.has_time_limit else _MOST_WORK)
+        with clock.to_the_end():
+            solution = solve_exact(search, exact_model(search), limits)
+        if solution.status is Status.LIMIT and clock.has_time_limit:
+            raise OutOfTime
+        if solution.status is Status.FAILED:
+            raise GaveUp(f"The extensive form was not solved ({solution.message}).")
+
+
 class Proof(Move):
-    """The exact model where it is small, or where no chance constraint is left."""
+    """The exact model, where it is cheap or is the last hope of a model with recourse."""
 
-    name, work, runs_once = "exact", 60_000.0, True
+    name = "exact"
+    work = 60_000.0
+    runs_once = True
+    kind: ClassVar[type[Requirement] | None] = None
 
-    def applies(self, site: Site) -> bool:
-        search, program = site.whole, site.whole.program
-        if not search.chances:
-            return True
-        size = sum(map(exact_size, search.chances))
-        if site.has_fixed_coefficients and program.is_linear and not program.is_discrete:
-            return _can_prove(site) and size * len(search.chances) <= _CHEAP_IF_TIGHT
-        size += _SIZE_OF_AN_INTEGER * program.integer.sum()
-        return _can_prove(site) and size <= (_CHEAP if program.is_linear else _CHEAP_IF_NONLINEAR)
+    def applies(self, context: Context) -> bool:
+        search = context.whole
+        if search.best is None and search.problem.stage is not None:
+            return _can_prove(context) and exact_size(search.requirements) <= _LAST_HOPE
+        return _can_prove(context) and _share_of_cheap(search) <= 1
 
-    def allowance(self, site: Site) -> float:
-        return np.inf if site.has_time else self.work
+    def allowance(self, context: Context) -> float:
+        return np.inf if context.has_time else self.work
 
-    def run(self, site: Site) -> None:
-        if site.whole.chances:
-            with _proving(site):
-                solve_exact(site.whole, exact_model(site.whole), _NODES)
-        else:
-            with site.whole.run.loose(nodes=_ALL_NODES, gap=1e-7):
-                relaxation(site.whole)
+    def run(self, context: Context) -> None:
+        search = context.whole
+        solve_exact(search, exact_model(search), search.requirements[0].PROOF_LIMITS)
+
+
+class TinyProof(Proof):
+    """A variable probability takes many searches, so a tiny exact model comes before them."""
+
+    kind = VariableProbability
+
+    def applies(self, context: Context) -> bool:
+        return _can_prove(context) and _share_of_cheap(context.whole) <= _TINY
 
 
 class LongProof(Move):
     """Given time, the exact model: briefly, and again for long if that closed much of the gap."""
 
-    name, work, stage = "exact", np.inf, 1
+    name = "exact"
+    work = np.inf
+    stage = 1
+    kind = None
 
     def __init__(self) -> None:
         self._shares = list(_SHARES_OF_TIME)
 
-    def applies(self, site: Site) -> bool:
-        search = site.whole
-        if not (site.has_time and self._shares and search.chances and _can_prove(site)):
+    def applies(self, context: Context) -> bool:
+        search = context.whole
+        if not (context.has_time and self._shares and _can_prove(context)):
             return False
-        return sum(map(exact_size, search.chances)) <= min(search.run.size_limit, _WORTH_A_TRY)
+        return exact_size(search.requirements) <= min(search.run.settings.size_limit, _WORTH_A_TRY)
 
-    def turns_without_gain(self, site: Site) -> int:
+    def turns_without_gain(self, context: Context) -> int:
         return len(_SHARES_OF_TIME)
 
-    def run(self, site: Site) -> None:
-        whole, before = site.whole, site.whole.bound
-        with _proving(site):
-            solve_narrowed(whole, _ALL_NODES, self._shares.pop(0) * whole.run.seconds_left)
-        best = whole.best
-        if best is not None and best.objective - whole.bound > _PROMISING * (
-            best.objective - before
-        ):
+    def run(self, context: Context) -> None:
+        whole, before = context.whole, context.whole.bound
+        # Only counted constraints have other moves that could use the time.
+        share = self._shares.pop(0) if whole.is_plain else 1.0
+        with whole.clock.to_the_end():
+            solve_narrowed(whole, Limits(seconds=share * whole.clock.seconds_left))
+        value = np.inf if whole.best is None else whole.best.objective
+        if not whole.is_plain or value - whole.bound > _PROMISING * (value - before):
             self._shares = []
 
 
 class IntegerBound(Move):
     """The integers raise the bound of the relaxation, and may show that there is no point."""
 
-    name, work, runs_once = "relaxation", np.inf, True
+    name = "relaxation"
+    work = np.inf
+    runs_once = True
 
-    def applies(self, site: Site) -> bool:
-        return site.is_discrete and site.search is site.whole and site.has_easy_masters
+    def applies(self, context: Context) -> bool:
+        return context.is_discrete and context.search is context.whole and context.has_easy_masters
 
-    def run(self, site: Site) -> None:
-        bound_with_integers(site.whole)
+    def run(self, context: Context) -> None:
+        bound_with_integers(context.whole)
 
 
 class Bounds(Move):
     """Once the other moves rest, a share of their work goes to the bound that is reported."""
 
-    name, work, runs_once, stage = "bounds", np.inf, True, 1
+    name = "bounds"
+    work = np.inf
+    runs_once = True
+    stage = 1
+    kind = None
 
-    def applies(self, site: Site) -> bool:
-        return site.whole.parent is None and can_strengthen(site.whole)
+    def applies(self, context: Context) -> bool:
+        whole = context.whole
+        is_reported = whole.parent is None and whole.problem.stage is None
+        return is_reported and can_strengthen(context.relaxation)
 
-    def allowance(self, site: Site) -> float:
-        return allowance_for_bounds(site.whole.run)
+    def allowance(self, context: Context) -> float:
+        return allowance_for_bounds(context.whole.clock)
 
-    def run(self, site: Site) -> None:
-        whole, relaxation = site.whole, Strengthened(site.whole)
+    def run(self, context: Context) -> None:
+        whole, relaxed = context.whole, context.relaxation
+        if relaxed is not whole:
+            relaxed.offer(whole.best)
+        try:
+            self._strengthen(context, Strengthened(relaxed))
+        finally:
+            whole.raise_bound(relaxed.bound)
+
+    def _strengthen(self, context: Context, relaxation: Strengthened) -> None:
         relaxation.strengthen()
-        if not site.is_discrete or whole.is_settled:
+        if not context.is_discrete or relaxation.search.is_settled:
             return
+        clock, has_fixed = relaxation.clock, context.has_fixed_coefficients
+        is_affordable = clock.hardest_integer_solve < 2 * clock.work_left
+        is_promising = context.has_easy_masters or relaxation.is_close
         # With random right-hand sides the integers are all that the bound still lacks.
-        is_affordable = whole.run.hardest_integer_solve < 2 * whole.run.work_left
-        is_promising = site.has_easy_masters or relaxation.is_close
-        if (site.has_fixed_coefficients and relaxation.gap > _FINE_GAP) or (
-            is_affordable and is_promising
-        ):
+        if (has_fixed and relaxation.gap > _FINE_GAP) or (is_affordable and is_promising):
             # The integers of so tight a relaxation are a good guess.
-            guess = site.finish_with_integers_of if site.has_fixed_coefficients else lambda x: None
-            relaxation.solve_with_integers(guess)
+            can_guess = has_fixed and context.whole.is_plain
+            relaxation.solve_with_integers(context.finish_with_integers_of if can_guess else None)
 
 
-def _can_prove(site: Site) -> bool:
-    masters = site.whole.run.masters
-    is_limited = masters.limits_nodes or site.has_time
-    return masters.takes_integers and is_limited and site.whole.problem.unproved is None
+def _share_of_cheap(search: Search) -> float:
+    return sum(own.exact_size / own.cheap_size for own in search.requirements)
 
 
-@contextmanager
-def _proving(site: Site) -> Iterator[None]:
-    with suppress(NoFiniteM), site.whole.run.loose(_ALL_NODES, gap=1e-7):
-        yield
-    site.search.best = site.whole.best
+def _why_only_exact(search: Search) -> str | None:
+    return search.requirements[0].why_only_exact
+
+
+def _can_prove(context: Context) -> bool:
+    search, masters = context.whole, context.whole.masters
+    # The move of the cones has already searched the rest, with its exact model.
+    if not masters.takes_integers or _why_only_exact(search) or search.kind is NormalCone:
+        return False
+    if not search.is_plain:
+        # Their own moves are weak enough for even a solve that proves nothing to be worth it.
+        return True
+    is_limited = masters.limits_nodes or context.has_time
+    return bool(search.chances) and is_limited and search.problem.unproved is None

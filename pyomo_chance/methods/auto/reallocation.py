@@ -13,12 +13,12 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...scenarios.chance import Chance
+from ...scenarios.point import Point
 from ...scenarios.problem import NUMBERS_IN_A_UNIT_OF_WORK
 from ...search.finish import discards_at, solve_without
 from ...search.pool import Pool
 from ...search.rebalance import rebalance
-from ...search.state import Point
-from .move import Move, Site
+from ..move import Context, Move
 
 # Where kicks are cheap, they go on for this much work.
 _WORK_OF_KICKS, _WORK_OF_A_KICK = 200.0, 0.5
@@ -44,24 +44,26 @@ class Reallocation(Move):
     def __init__(self, kicks: int = _KICKS) -> None:
         self._kicks = kicks
 
-    def applies(self, site: Site) -> bool:
-        search = site.search
+    def applies(self, context: Context) -> bool:
+        search = context.search
         can_move = search.best is not None and not search.program.integer.all()
         return can_move and any(map(_has_a_choice, search.chances))
 
-    def allowance(self, site: Site) -> float:
+    def allowance(self, context: Context) -> float:
         # Each round makes some dozens of passes, however large they are.
-        work = site.effort * (self.work * site.breadth + 100 * site.search.problem.pass_work)
+        work = context.effort * (
+            self.work * context.breadth + 100 * context.search.problem.pass_work
+        )
         # With random coefficients, band rows have done the coarse part.
-        return work * (1.0 if site.has_fixed_coefficients else site.noise_share)
+        return work * (1.0 if context.has_fixed_coefficients else context.noise_share)
 
-    def run(self, site: Site) -> None:
-        assert site.search.best is not None
+    def run(self, context: Context) -> None:
+        assert context.search.best is not None
         # Prices say little of random slopes, so only fixed ones repay a long search at them.
-        is_thorough = site.effort >= 1 and not site.is_discrete
-        work = _WORK_OF_KICKS * (is_thorough and site.has_fixed_coefficients)
-        site.finish(
-            site.search.best.x, partial(_reallocate, kicks=self._kicks, work=work), rounds=1
+        is_thorough = context.effort >= 1 and not context.is_discrete
+        work = _WORK_OF_KICKS * (is_thorough and context.has_fixed_coefficients)
+        context.finish(
+            context.search.best.x, partial(_reallocate, kicks=self._kicks, work=work), rounds=1
         )
 
 
@@ -85,9 +87,9 @@ def _reallocate(pool: Pool, point: Point, kicks: int, work: float) -> None:
         search.count_pass(3.0)
         promised = 0.0
         for size in {boundary.size for boundary in boundaries.values()}:
-            batch = _Batch([b for b in boundaries.values() if b.size == size], search.run.rng)
+            batch = _Batch([b for b in boundaries.values() if b.size == size], search.rng)
             promised += batch.kick_repeatedly(kicks, work)
-            search.run.work += batch.work
+            search.clock.work += batch.work
         if not search.is_better(Point(point.x, point.objective - promised), point):
             return
         moved = solve_without(pool, discarded, point.x)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...scenarios.point import Point
 from ...search.elastic import penalised
 from ...search.recovery import recover
-from ...search.state import Point, Search
-from .move import Move, Site
+from ...search.state import Search
+from ..move import Context, Move
 from .narrowing import narrowed
 
 # Each further try gets this many times the effort, and its integer masters as many more nodes.
@@ -29,14 +30,14 @@ class EasedStart(Move):
     def __init__(self, search_quickly: Callable[[Search], None]) -> None:
         self._search_quickly = search_quickly
 
-    def applies(self, site: Site) -> bool:
-        is_joint = any(chance.is_joint for chance in site.search.chances)
-        return site.search.best is None and is_joint and not site.is_discrete
+    def applies(self, context: Context) -> bool:
+        is_joint = any(chance.is_joint for chance in context.search.chances)
+        return context.search.best is None and is_joint and not context.is_discrete
 
-    def run(self, site: Site) -> None:
-        whole, program = site.whole, site.whole.program
+    def run(self, context: Context) -> None:
+        whole, program = context.whole, context.whole.program
         # The whole objective for one spread of one row is far above any true price.
-        price = float(np.abs(program.cost) @ np.maximum(np.abs(site.guide), program.unit)) or 1.0
+        price = float(np.abs(program.cost) @ np.maximum(np.abs(context.guide), program.unit)) or 1.0
         eased = whole.on(penalised(whole.problem, price))
 
         def stop_without_slack(point: Point) -> None:
@@ -49,11 +50,11 @@ class EasedStart(Move):
             x = None if eased.best is None else eased.best.x[: program.size]
         except _NoSlackLeft as found:
             (x,) = found.args
-        whole.run.phase = self.name
+        whole.log.phase = self.name
         if x is not None:
             whole.offer(whole.point_at(x))
-            site.search = narrowed(whole, x, site.search)
-            site.finish(x, rounds=2)
+            context.search = narrowed(whole, x, context.search)
+            context.finish(x, rounds=2)
 
 
 class _NoSlackLeft(Exception):
@@ -66,18 +67,18 @@ class Recovery(Move):
     def __init__(self) -> None:
         self._effort = 1.0
 
-    def applies(self, site: Site) -> bool:
-        return site.search.best is None and bool(site.search.chances)
+    def applies(self, context: Context) -> bool:
+        return context.search.best is None and bool(context.search.chances)
 
-    def turns_without_gain(self, site: Site) -> int:
-        return 1 if site.effort < 1 else 3 if site.has_time else 2
+    def turns_without_gain(self, context: Context) -> int:
+        return 1 if context.effort < 1 else 3 if context.has_time else 2
 
-    def run(self, site: Site) -> None:
-        search, effort, x = site.search, self._effort * min(2 * site.effort, 1.0), None
+    def run(self, context: Context) -> None:
+        search, effort, x = context.search, self._effort * min(2 * context.effort, 1.0), None
         self._effort *= _GROWTH
-        with search.run.loose(int(effort * _FIRST_NODES)), search.run.allowance(effort * _WORK):
+        with search.clock.loose(int(effort * _FIRST_NODES)), search.clock.allowance(effort * _WORK):
             x = recover(search, effort)
-        site.whole.closest = search.closest
+        context.whole.closest = search.closest
         if x is not None:
             search.offer(search.point_at(x))
-            site.finish(x)
+            context.finish(x)

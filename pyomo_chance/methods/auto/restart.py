@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...algebra.arrays import Array
+from ...scenarios.point import Point
 from ...search.band_rows import band_point
 from ...search.elastic import elastic
 from ...search.finish import FOCUS_FROM, finish
 from ...search.pool import Pool
 from ...search.scatter import towards_a_vertex
-from ...search.state import Point
 from ...search.swaps import Swapper
-from .move import Move, Site
+from ..move import Context, Move
 
 # This share of the restarts comes from band rows, of a width in this range.
 _FROM_BAND, _WIDTHS = 0.2, (0.1, 0.9)
@@ -29,32 +29,32 @@ class Restart(Move):
     def __init__(self, stage: int, failures: int) -> None:
         self.stage, self._failures = stage, failures
 
-    def applies(self, site: Site) -> bool:
-        search = site.search
-        return site.has_time and bool(search.chances) and not site.has_fixed_coefficients
+    def applies(self, context: Context) -> bool:
+        search = context.search
+        return context.has_time and bool(search.chances) and not context.has_fixed_coefficients
 
-    def allowance(self, site: Site) -> float:
-        return self.work + 500 * site.search.problem.pass_work
+    def allowance(self, context: Context) -> float:
+        return self.work + 500 * context.search.problem.pass_work
 
-    def turns_without_gain(self, site: Site) -> int:
-        return max(int(self._failures * site.noise_share), 3)
+    def turns_without_gain(self, context: Context) -> int:
+        return max(int(self._failures * context.noise_share), 3)
 
-    def run(self, site: Site) -> None:
-        search, rng = site.search, site.search.run.rng
-        can_scatter = not site.is_discrete and search.problem.most_scenarios <= FOCUS_FROM
+    def run(self, context: Context) -> None:
+        search, rng = context.search, context.search.rng
+        can_scatter = not context.is_discrete and search.problem.most_scenarios <= FOCUS_FROM
         if search.best is not None and can_scatter and rng.random() > _FROM_BAND:
-            x = _scattered(site, search.best)
+            x = _scattered(context, search.best)
         else:
             halves = (chance.subsample(max(chance.count // 2, 1), rng) for chance in search.chances)
             stage = search.on(search.problem.with_chances(halves))
-            x = band_point(stage, rng.uniform(*_WIDTHS), work=search.run.work_left / 4)
+            x = band_point(stage, rng.uniform(*_WIDTHS), work=search.clock.work_left / 4)
         if x is not None:
-            site.finish(x, _walk)
+            context.finish(x, _walk)
 
 
-def _scattered(site: Site, best: Point) -> Array | None:
-    search, run, prices = site.search, site.search.run, []
-    site.finish(best.x, lambda pool, _: prices.append(pool.prices()), rounds=1)
+def _scattered(context: Context, best: Point) -> Array | None:
+    search, run, prices = context.search, context.search.run, []
+    context.finish(best.x, lambda pool, _: prices.append(pool.prices()), rounds=1)
     price = 0.0 if not prices or prices[0] is None else prices[0].sum()
     x = towards_a_vertex(search, best.x, run.rng.uniform(*_SHARES))
     if not price:
@@ -62,13 +62,13 @@ def _scattered(site: Site, best: Point) -> Array | None:
     eased, program = elastic(search.problem), search.program.with_columns(1, 0.0, np.inf)
     cost = np.append(search.program.cost, price * run.rng.uniform(*_PENALTIES))
     pool = Pool(search.on(eased.with_program(replace(program, cost=cost))))
-    with run.allowance(run.work_left / 2):
+    with run.clock.allowance(run.clock.work_left / 2):
         if (point := finish(pool, np.append(x, 0.0))) is not None:
             _walk(pool, point)
     return None if pool.search.best is None else pool.search.best.x[:-1]
 
 
 def _walk(pool: Pool, point: Point) -> None:
-    swapper, until = Swapper(pool, point), pool.search.run.work_limit
+    swapper, until = Swapper(pool, point), pool.search.clock.work_limit
     swapper.descend(until)
     swapper.wander(until, _PATIENCE)

@@ -10,10 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...algebra.arrays import Array
+from ...algebra.hulls import lower_hull
 from ...algebra.program import Program, Rows
 from ...masters.base import Limits, Status
 from ...scenarios.chance import Chance
-from ...search.state import Point, Search
+from ...scenarios.point import Point
+from ...search.state import Search
 
 # A point that fails too often is the centre of the next try.
 _TRIES = 3
@@ -36,8 +38,7 @@ def solve_with_row_risks(search: Search, point: Point, nodes: int) -> bool:
             program = program.with_rows(
                 Rows.dense(program.cost, point.objective - program.offset - gain)
             )
-        master = search.run.masters.master(program)
-        solution, moved = search.solve(master, program, Limits(nodes=nodes, gap=1e-5))
+        solution, moved = search.solve(program, Limits(nodes=nodes, gap=1e-5))
         if moved is None or search.offer_all(solution, moved) or solution.status is Status.LIMIT:
             break
         centre = moved.x
@@ -63,7 +64,7 @@ def _with_row_risks(program: Program, chance: Chance, x: Array) -> Program:
         places = np.unique(np.searchsorted(before, wanted, side="right") - 1)
         if not len(alone):
             continue
-        corners = places[_lower_hull(-values[alone[places], row], before[places])]
+        corners = places[lower_hull(-values[alone[places], row], before[places])]
         levels = -values[alone[corners], row]
         scenarios += alone[corners[:-1]].tolist()
         rows += [row] * (len(corners) - 1)
@@ -80,18 +81,3 @@ def _with_row_risks(program: Program, chance: Chance, x: Array) -> Program:
     return program.with_columns(count, 0.0, np.inf).with_rows(
         lines.plus(risks[rows], -1.0), total, *blocks
     )
-
-
-def _lower_hull(x: Array, y: Array) -> list[int]:
-    """The corners of the convex function below points that rise in both coordinates."""
-    hull: list[int] = []
-    for i in range(len(x)):
-        if hull and x[i] <= x[hull[-1]]:
-            continue
-        while len(hull) > 1:
-            a, b = hull[-2:]
-            if (y[b] - y[a]) * (x[i] - x[b]) < (y[i] - y[b]) * (x[b] - x[a]):
-                break
-            hull.pop()
-        hull.append(i)
-    return hull

@@ -1,9 +1,9 @@
 """Local search over the discarded scenarios, with any integers held fixed."""
 
+from ...scenarios.point import Point
 from ...search.pool import Pool
-from ...search.state import Point
 from ...search.swaps import Swapper
-from .move import Move, Site
+from ..move import Context, Move
 
 # A walk ends after this many tries without a record.
 _PATIENCE = 300
@@ -19,33 +19,33 @@ class Swaps(Move):
     def __init__(self) -> None:
         self._last_integers: bytes | None = None
 
-    def applies(self, site: Site) -> bool:
-        search = site.search
+    def applies(self, context: Context) -> bool:
+        search = context.search
         if search.best is None or not search.chances or search.program.integer.all():
             return False
         # A second walk seldom beats the first, unless new integers have changed the ground.
-        is_due = site.has_time or _integers(site) != self._last_integers
-        return is_due and self.allowance(site) >= _LEAST_WORK
+        is_due = context.has_time or _integers(context) != self._last_integers
+        return is_due and self.allowance(context) >= _LEAST_WORK
 
-    def allowance(self, site: Site) -> float:
-        return self.work * (1.0 if site.has_time else site.effort * site.noise_share)
+    def allowance(self, context: Context) -> float:
+        return self.work * (1.0 if context.has_time else context.effort * context.noise_share)
 
-    def turns_without_gain(self, site: Site) -> int:
-        return _TURNS_WITH_TIME if site.has_time else 1
+    def turns_without_gain(self, context: Context) -> int:
+        return _TURNS_WITH_TIME if context.has_time else 1
 
-    def run(self, site: Site) -> None:
-        assert site.search.best is not None
-        self._last_integers = _integers(site)
-        site.finish(site.search.best.x, _walk, rounds=1)
+    def run(self, context: Context) -> None:
+        assert context.search.best is not None
+        self._last_integers = _integers(context)
+        context.finish(context.search.best.x, _walk, rounds=1)
 
 
-def _integers(site: Site) -> bytes:
-    assert site.search.best is not None
-    return site.search.best.x[site.search.program.integer].tobytes()
+def _integers(context: Context) -> bytes:
+    assert context.search.best is not None
+    return context.search.best.x[context.search.program.integer].tobytes()
 
 
 def _walk(pool: Pool, point: Point) -> None:
-    until = pool.search.run.work_limit
+    until = pool.search.clock.work_limit
     swapper = Swapper(pool, point)
     swapper.descend(until)
     swapper.wander(until, _PATIENCE)

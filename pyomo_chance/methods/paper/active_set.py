@@ -3,10 +3,11 @@
 import numpy as np
 
 from ...algebra.arrays import Array
+from ...scenarios.point import Point
 from ...scenarios.ranking import Tail
 from ...scenarios.screen import Screen
 from ...search.pool import Pool
-from ...search.state import Point, Search
+from ...search.state import Search
 
 
 def asm_1(search: Search) -> None:
@@ -18,7 +19,7 @@ def active_set(active: "ActiveSet", cutoff: float = np.inf) -> Point | None:
 
     The objective only gets worse, so the first point beyond `cutoff` ends it too.
     """
-    search, w = active.search, active.search.run.weight
+    search, w = active.search, active.search.run.settings.weight
     # 1. Solve the relaxed problem.
     while (point := active.solve()) is not None:
         # 2, 3. Find the violated scenarios and their outcomes.
@@ -33,7 +34,7 @@ def active_set(active: "ActiveSet", cutoff: float = np.inf) -> Point | None:
             if tail.mass > chance.budget:
                 j = np.floor(w * (chance.budget + 1) + (1 - w) * tail.mass)
                 active.add(c, tail.scenarios[tail.first_beyond(max(j - 1, chance.budget))], point.x)
-    search.message = "The scenarios that it had chosen cannot all hold: a dead end."
+    search.why_no_answer = "The scenarios that it had chosen cannot all hold: a dead end."
     return None
 
 

@@ -17,10 +17,11 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...formulations.size import require_fit
+from ...scenarios.point import Point
 from ...search.elastic import elastic, without_slack
 from ...search.pool import Pool, Support
 from ...search.recovery import recover
-from ...search.state import Point, Search
+from ...search.state import Search
 from .requirements import require_duals
 
 # With integers, the paper calls a row binding if its slack is below this.
@@ -56,9 +57,9 @@ def _discard(search: Search, choose: _Choice, whole: bool, slack: float = _INTEG
     discarder = _Discarder(search, whole, slack)
     point = discarder.solve()
     if point is None and not search.is_settled:
-        search.run.phase, phase = "start", search.run.phase
+        search.log.phase, phase = "start", search.log.phase
         point = _feasible_start(discarder)
-        search.run.phase = phase
+        search.log.phase = phase
     while point is not None:
         search.offer(point)
         candidates = discarder.candidates(point)
@@ -87,7 +88,7 @@ def _by_dual(discarder: "_Discarder", candidates: list[Support]) -> Support:
 
 
 def _at_random(discarder: "_Discarder", candidates: list[Support]) -> Support:
-    return candidates[discarder.search.run.rng.integers(len(candidates))]
+    return candidates[discarder.search.rng.integers(len(candidates))]
 
 
 class _Discarder:
@@ -133,7 +134,7 @@ class _Discarder:
 
 def _is_written_out(search: Search, method: str) -> bool:
     """Whether the master holds every row. With integers or curves, pooling gives the same."""
-    require_fit(f'method="{method}"', search.chances, search.run.size_limit)
+    require_fit(f'method="{method}"', search.chances, search.run.settings.size_limit)
     return not search.program.is_discrete and not search.problem.has_curves
 
 
@@ -151,7 +152,7 @@ def _feasible_start(discarder: _Discarder) -> Point | None:
     if point is None or x is None:
         x = recover(search)
     if x is None:
-        search.message = "It found no scenarios to discard that let the others hold."
+        search.why_no_answer = "It found no scenarios to discard that let the others hold."
         return None
     for c, chance in enumerate(search.chances):
         for scenario in chance.above(x).scenarios.tolist():

@@ -3,7 +3,8 @@
 A trial that does not give a better feasible point is undone, so neither ends below its start.
 """
 
-from ...search.state import Point, Search
+from ...scenarios.point import Point
+from ...search.state import Search
 from .active_set import ActiveSet, active_set
 from .requirements import require_duals
 
@@ -11,8 +12,8 @@ from .requirements import require_duals
 def asm_2(search: Search) -> None:
     active = ActiveSet(search)
     point = active_set(active)
-    search.run.phase = "polish"
-    for _ in range(search.run.polish_iterations):
+    search.log.phase = "polish"
+    for _ in range(search.run.settings.polish_iterations):
         if point is None or search.is_settled:
             return
         start = point
@@ -28,12 +29,12 @@ def asm_3(search: Search) -> None:
     require_duals(search, "asm-3", instead="asm-2")
     active = ActiveSet(search)
     point = active_set(active)
-    search.run.phase = "polish"
+    search.log.phase = "polish"
     if point is None or search.is_settled:
         return
     # 1, 2. Rank C by dual value. After a failed trial the next one is tried.
     ranked = _binding(active, point, solve_again=False)
-    for _ in range(search.run.polish_iterations):
+    for _ in range(search.run.settings.polish_iterations):
         if not ranked:
             return
         start, point = point, _replace(active, *ranked.pop(0), point)

@@ -5,7 +5,7 @@ from ...search.state import Search
 
 
 def require_duals(search: Search, method: str, instead: str) -> None:
-    program, masters = search.program, search.run.masters
+    program, masters = search.program, search.masters
     if program.is_discrete:
         raise ModelError(
             f'method="{method}" ranks scenarios by their duals, and a model with integer variables '

@@ -12,70 +12,105 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
-from ..algebra.program import Program, Rows
-from ..formulations.quantiles import quantile_rows, worst_constants
-from ..masters.base import Limits, Status
-from ..scenarios.ranking import Tail
-from ..search.conflict import conflict_among_rows
-from ..search.finish import discards_at
-from ..search.state import GaveUp, Point, Search
-from .cutting import GAP, Cutting
-from .linear import LinearRecourse
-from .ray_chances import RayChances
-from .two_stage import TwoStageSearch
+from ...algebra.arrays import Array
+from ...algebra.program import Rows
+from ...formulations.quantiles import quantile_rows, worst_constants
+from ...masters.base import Limits, Status
+from ...recourse.linear import LinearRecourse
+from ...recourse.ray_chances import RayChances
+from ...requirements import WithRecourse
+from ...running.stops import GaveUp
+from ...scenarios.chance import Chance
+from ...scenarios.point import Point
+from ...scenarios.problem import Problem
+from ...scenarios.ranking import Tail
+from ...search.conflict import conflict_among_rows
+from ...search.exact import stranding
+from ...search.l_shaped import GAP, Cutting
+from ...search.probabilities import offer_with_shares
+from ...search.state import Search
+from ..move import Context, Move
 
-# A round tries up to so many choices on the known rays, which take no scenario's solve, until so
-# many in a row bring nothing.
-_MOST_CHOICES, _IDLE_CHOICES = 12, 3
-# So many cuts of the mean cost guide the choice.
+# A round tries up to this many choices on the known rays, which take no scenario's solve.
+_MOST_CHOICES = 12
+# It ends sooner if this many choices in a row bring nothing.
+_IDLE_CHOICES = 3
+# So many cuts of the mean cost guide the choice. More would slow its masters down.
 _MOST_COST_ROWS = 400
-# A smaller share of the objective is no gain. There are at most so many rounds.
-_LEAST_GAIN, _MOST_ROUNDS = 1e-5, 40
-# Rounds go on while they gain this share for a unit of work: 0.005% a second. With a time limit
-# any gain counts, and so many rounds in a row may bring none.
-_WORTHWHILE_RATE, _PATIENCE_WITH_TIME = 5e-8, 4
+# A smaller share of the objective is no gain.
+_LEAST_GAIN = 1e-5
+# Rounds have stopped gaining long before this, unless they only find new rays.
+_MOST_ROUNDS = 40
+# Rounds go on while they gain this share for a unit of work: 0.005% a second.
+_WORTHWHILE_RATE = 5e-8
+# With a time limit any gain counts, and this many rounds in a row may bring none.
+_PATIENCE_WITH_TIME = 4
 # Without any point, so many rounds may find neither that nor a ray.
 _LAST_TRIES = 4
 # So many shares for savings in a row may bring nothing.
 _IDLE_SHARES = 2
-# A missing bound is put this many typical sizes away, so that no master is unbounded.
-RADIUS = 1e6
+# A missing bound is put so many typical sizes away, and further if that box is in the way.
+_RADII = (1e6, 1e9, 1e12)
 # Where giving a constraint up saves cost, these shares of its budget go to the largest savings.
 _SHARES_FOR_SAVINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
-# The first point is wanted soon, so the mean cost is found only to this share until there is one.
-# In the end the relaxation, which gives only a rough bound, is solved to the second share.
-_FIRST_GAP, _BOUND_GAP = 2e-2, 3e-3
+# The first point is wanted soon, so until there is one the mean cost is found only to this share.
+_FIRST_GAP = 2e-2
+# The relaxation gives only a rough bound, so in the end it is solved to this share.
+_BOUND_GAP = 3e-3
+
+
+class Decompose(Move):
+    """`chooser` searches the stand-in. By default a brief search does, and a longer one in need."""
+
+    name = "recourse"
+    work = np.inf
+    runs_once = True
+    kind = WithRecourse
+    is_essential = True
+
+    def __init__(self, chooser: Callable[[Search], None] | None = None) -> None:
+        self._chooser = chooser
+
+    def applies(self, context: Context) -> bool:
+        return context.whole.requirement(WithRecourse).why_only_exact is None
+
+    def run(self, context: Context) -> None:
+        search, choosers = context.whole, [context.search_briefly, context.search_again]
+        for radius in _RADII:
+            own = [self._chooser] if self._chooser else choosers
+            decomposition = Decomposition(search, own, radius, context.has_time)
+            decomposition.run()
+            if search.is_settled or not decomposition.has_met_the_box:
+                return
+        if search.best is not None:
+            raise GaveUp("The model may be unbounded, so bound its variables.")
 
 
 class Decomposition:
-    """The `choosers` search a problem without recourse: the first as a rule, the last in need.
-
-    If `may_save`, a scenario that could keep a constraint may give it up to save cost.
-    """
+    """The first of the `choosers` is used as a rule, and the last in need."""
 
     def __init__(
         self,
-        search: TwoStageSearch,
+        search: Search,
         choosers: Sequence[Callable[[Search], None]],
-        may_save: bool,
-        is_quick: bool,
+        radius: float,
+        has_time: bool,
     ) -> None:
-        assert isinstance(search.recourse, LinearRecourse)
-        self._search, self._recourse, self._stage = search, search.recourse, search.stage
+        self._search, self._requirement = search, search.requirement(WithRecourse)
+        recourse, self._stage = self._requirement.solver, self._requirement.stage
+        assert isinstance(recourse, LinearRecourse)
+        self._recourse, self._chances = recourse, self._requirement.chances
         self._choosers, self._choose = choosers, choosers[0]
-        self._may_save = may_save and search.stage.cost is not None
-        self._chances = [search.chances[c] for c in self._stage.chances]
-        lower, upper = search.program.box(RADIUS)
-        self._boxed = replace(search.program, lower=lower, upper=upper)
-        self._plain = search.on(search.first_stage(search.plain))
+        self._may_save = self._stage.may_save and self._stage.cost is not None
+        self._radius, (lower, upper) = radius, search.program.box(radius)
+        self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
+        # Where the last relaxation without the box ended.
+        self._unboxed: Array | None = None
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
-        may_drop = [c.mass_of(np.arange(c.count)) <= c.budget for c in self._chances]
-        self._may_drop = np.array(may_drop, dtype=bool).reshape(-1, self._stage.count).T
+        self._may_drop = recourse.may_drop
         self._relaxed = Cutting(self._recourse, self._may_drop)
         self._cost_rows: list[Rows] = []
         self._rays = RayChances(self._recourse, self._chances, search.program)
-        has_time = bool(np.isfinite(search.run.deadline)) and not is_quick
         self._patience = _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
         # What the best point gives up, and whether it was found only to the first gap.
@@ -83,17 +118,17 @@ class Decomposition:
 
     def run(self) -> None:
         search, run = self._search, self._search.run
-        run.phase = "relaxation"
+        run.log.phase = "relaxation"
         if (x := self._relax()) is None:
             return
         failures = 0.0
         for _ in range(_MOST_ROUNDS):
-            before, known, work = search.best, len(self._recourse.rays), run.work
-            run.phase = "recourse"
-            with suppress(GaveUp), run.loose():
+            before, known, work = search.best, len(self._recourse.rays), run.clock.work
+            run.log.phase = "recourse"
+            with suppress(GaveUp), run.clock.loose():
                 x = self._round(x)
             has_learnt = len(self._recourse.rays) > known
-            least = max(_LEAST_GAIN, self._worthwhile * (run.work - work))
+            least = max(_LEAST_GAIN, self._worthwhile * (run.clock.work - work))
             if search.best is None:
                 if not has_learnt:
                     failures += self._patience / (_LAST_TRIES if len(self._choosers) > 1 else 1)
@@ -108,10 +143,10 @@ class Decomposition:
             if failures >= self._patience or search.is_settled:
                 break
         if search.best is not None and self._is_rough:
-            with suppress(GaveUp), run.loose():
+            with suppress(GaveUp), run.clock.loose():
                 self._finish(search.best.x, self._given_up)
         if search.best is not None and self._may_save and not search.is_settled:
-            with suppress(GaveUp), run.loose():
+            with suppress(GaveUp), run.clock.loose():
                 self._save(search.best.x)
         if search.best is not None and not search.is_settled:
             self._rays.look_at(search.best.x, self._given_up)
@@ -119,12 +154,13 @@ class Decomposition:
                 with suppress(GaveUp):
                     self._solve_relaxed(_BOUND_GAP)
             self._bound()
-        if search.best is not None and _touches(search.best.x, search.program):
-            raise GaveUp("The model may be unbounded, so bound its variables.")
 
-    def known_rows(self) -> list[Rows]:
-        """Those that stand in for the ordinary rows and the cost of the recourse."""
-        return [*self._valid_rows(), *self._cost_rows]
+    @property
+    def has_met_the_box(self) -> bool:
+        """Whether the box that stands in for missing bounds may have kept a better point out."""
+        x = self._unboxed if self._search.best is None else self._search.best.x
+        lower, upper = self._search.program.box(self._radius / 2)
+        return x is not None and bool(((x < lower) | (x > upper)).any())
 
     def _relax(self) -> Array | None:
         point = self._solve_relaxed(_FIRST_GAP if self._may_drop.any() else GAP / 2)
@@ -140,8 +176,12 @@ class Decomposition:
         return point.x
 
     def _solve_relaxed(self, gap: float) -> Point | None:
-        bare = self._search.on(self._search.first_stage([]))
-        return self._relaxed.solve(bare, self._boxed.relaxed(), [], gap=gap)
+        bare = self._search.on(self._boxed.first_stage().with_chances(()))
+        return self._relaxed.solve(bare, bare.program.relaxed(), bare.program.lower, gap=gap)
+
+    def _at_risks(self, x: Array) -> Problem:
+        """The problem in the box, with any variable probabilities as they are at x."""
+        return self._boxed.at_risks(self._boxed.risks_at(x))
 
     def _round(self, x: Array) -> Array:
         """Choose what to give up, as well as the known rays allow, and finish with that."""
@@ -152,9 +192,8 @@ class Decomposition:
             if (choice := self._choice(None if best is None else best.x)) is None:
                 break
             cutting, near = self._cutting(choice[1], self._cost_rows), choice[0]
-            point = cutting.solve(
-                self._plain, self._boxed, discards_at(self._plain, near), confirms=False
-            )
+            first = search.on(self._at_risks(near).first_stage())
+            point = cutting.solve(first, first.program, near, confirms=False)
             idle = 0 if point is not None and _gains(point, best) else idle + 1
             if point is not None and not idle:
                 best, (at, chosen) = point, choice
@@ -172,14 +211,19 @@ class Decomposition:
     def _choice(self, start: Array | None) -> tuple[Array, Array] | None:
         """A point of the rays in use, and what is best given up there."""
         search, ranked = self._search, self._rays.in_use()
-        program = self._boxed.with_rows(*self.known_rows())
-        choice = search.on(search.first_stage([*search.plain, *ranked]).with_program(program))
-        search.run.warm_start = start
+        program = self._boxed.program.with_rows(*self._valid_rows(), *self._cost_rows)
+        choice = search.on(search.problem.first_stage(ranked).with_program(program), start)
         self._choose(choice)
-        search.run.phase = "recourse"
+        search.log.phase = "recourse"
         if choice.best is None:
             return None
-        return choice.best.x, self._dropped([chance.discards(choice.best.x) for chance in ranked])
+        x = choice.best.x
+        return x, self._dropped([chance.discards(x) for chance in self._stand_ins_at(x)])
+
+    def _stand_ins_at(self, x: Array) -> list[Chance]:
+        fixed = self._at_risks(x)
+        budgets = (fixed.chances[c].budget for c in self._stage.chances)
+        return [replace(own, budget=b) for own, b in zip(self._rays.in_use(), budgets, strict=True)]
 
     def _cutting(self, dropped: Array, guesses: Sequence[Rows] = ()) -> Cutting:
         cutting = Cutting(self._recourse, dropped)
@@ -194,13 +238,14 @@ class Decomposition:
         return dropped
 
     def _finish(self, x: Array, dropped: Array) -> None:
-        search, cutting, point = self._search, self._cutting(dropped), None
+        search, cutting = self._search, self._cutting(dropped)
         is_rough = search.best is None and self._stage.cost is not None
         cutoff = np.inf if search.best is None else search.best.objective
-        discarded, gap = discards_at(self._plain, x), _FIRST_GAP if is_rough else GAP
-        for program in (self._boxed.relaxed(), self._boxed)[: 1 + self._boxed.is_discrete]:
-            if (point := cutting.solve(self._plain, program, discarded, cutoff, gap)) is None:
-                break
+        first, gap = search.on(self._at_risks(x).first_stage()), _FIRST_GAP if is_rough else GAP
+        # The cuts come far cheaper without the integers, so those join in last.
+        point = cutting.solve(first, first.program.relaxed(), x, cutoff, gap)
+        if point is not None and first.program.is_discrete:
+            point = cutting.solve(first, first.program, x, cutoff, gap)
         self._cost_rows += cutting.cost_rows[len(self._relaxed.cost_rows) :]
         del self._cost_rows[:-_MOST_COST_ROWS]
         if point is None:
@@ -210,17 +255,18 @@ class Decomposition:
             known = np.full((self._stage.count, self._stage.size), np.nan)
             known[cutting.scenarios] = cutting.points
         before, is_a_choice = search.best, self._may_save or len(self._chances) > 1
-        search.offer_decided(point, dropped if is_a_choice else None, known)
+        chosen = dropped if is_a_choice else None
+        offer_with_shares(search, self._requirement.decided(point, chosen, known))
         if search.best is not before:
             self._given_up, self._is_rough = dropped, is_rough
 
     def _save(self, x: Array) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
         search, recourse, stage = self._search, self._recourse, self._stage
-        for c, ranked in enumerate(self._rays.in_use()):
+        for c, ranked in enumerate(self._stand_ins_at(x)):
             everyone, failures = np.arange(stage.count), 0
             patterns = np.zeros((2, *self._may_drop.shape), dtype=bool)
-            patterns[1, :, c] = True
+            patterns[1, :, c] = self._may_drop[:, c]
             kept, freed = (stage.costs(x, recourse.cheapest(x, everyone, p)) for p in patterns)
             savings = np.nan_to_num(kept - freed)
             assert search.best is not None
@@ -228,7 +274,7 @@ class Decomposition:
             for share in (
                 _SHARES_FOR_SAVINGS if most > _LEAST_GAIN * abs(search.best.objective) else ()
             ):
-                discards = [chance.discards(x) for chance in self._rays.in_use()]
+                discards = [chance.discards(x) for chance in self._stand_ins_at(x)]
                 needed = replace(ranked, budget=np.floor((1 - share) * ranked.budget)).discards(x)
                 others = np.setdiff1d(everyone, needed)
                 tail = Tail(
@@ -251,14 +297,13 @@ class Decomposition:
     def _bound(self) -> None:
         """From the rows that hold at any answer, and the quantile of each ray."""
         search, rows = self._search, self._valid_rows()
-        for chance in [*search.plain, *self._rays.valid()]:
+        for chance in search.problem.first_stage(self._rays.valid()).chances:
             if not chance.is_void:
                 rows.append(quantile_rows(chance, worst_constants(chance, search.program.size)))
         program = search.program.with_rows(*rows)
-        with search.run.loose(gap=1e-7):
-            solution, _ = self._plain.solve(
-                search.run.masters.master(program), program, Limits(prove=True)
-            )
+        with search.clock.loose(gap=1e-7):
+            solution, point = search.solve(program, Limits(prove=True), offers=False)
+        self._unboxed = None if point is None else point.x
         if solution.status is not Status.INFEASIBLE or search.best is None:
             search.raise_bound(solution.bound)
 
@@ -266,24 +311,17 @@ class Decomposition:
         search, count = self._search, len(self._search.program.rows)
         scenarios = np.concatenate([np.empty(0, int), *(own for _, own in self._relaxed.ray_rows)])
         program = search.program.with_rows(*(rows for rows, _ in self._relaxed.ray_rows))
-        conflict = conflict_among_rows(search.on(search.first_stage([]).with_program(program)))
+        conflict = conflict_among_rows(
+            search.on(search.problem.first_stage().with_program(program))
+        )
         if conflict is None:
             return
         search.conflict = conflict._replace(rows=[row for row in conflict.rows if row < count])
         stranded = sorted({int(scenarios[row - count]) for row in conflict.rows if row >= count})
         if stranded:
             names = " and ".join(map(self._stage.label, stranded[:4]))
-            search.message = stranding(names)
+            search.why_no_answer = stranding(names)
 
 
 def _gains(point: Point, before: Point | None, share: float = _LEAST_GAIN) -> bool:
     return before is None or before.objective - point.objective > share * abs(before.objective)
-
-
-def stranding(scenarios: str) -> str:
-    return f"No first stage gives {scenarios} a recourse that meets the rows which must hold there."
-
-
-def _touches(x: Array, program: Program) -> bool:
-    lower, upper = program.box(RADIUS / 2)
-    return bool(((x < lower) | (x > upper)).any())

@@ -11,10 +11,17 @@ import numpy as np
 from ..algebra.accuracy import is_within_gap
 from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
-from ..search.pool import Discarded, Pool
-from ..search.state import GaveUp, Point, Search
-from .linear import LinearRecourse
-from .mean_cost import MeanCost
+from ..formulations.balls import convex_part_at
+from ..formulations.cvar import tail_mass
+from ..recourse.linear import LinearRecourse
+from ..recourse.mean_cost import MeanCost
+from ..running.stops import GaveUp
+from ..scenarios.chance import Chance
+from ..scenarios.point import Point
+from .finish import discards_at
+from .mean_rows import mean_row
+from .pool import Pool
+from .state import Search
 
 # The mean cost is found to this share of the objective.
 GAP = 2e-7
@@ -44,16 +51,22 @@ class Cutting:
         self,
         search: Search,
         program: Program,
-        discarded: Discarded,
+        near: Array,
         cutoff: float = np.inf,
         gap: float = GAP,
         confirms: bool = True,
     ) -> Point | None:
-        """None if there is no point below the cutoff. `search` has the plain chance constraints.
+        """None if there is no point below the cutoff. `search` has the first stage's own
+        chance constraints, which give up what they do at the point `near`.
 
         Unless it `confirms`, it stops where all that is known holds, and solves no scenario.
         """
-        pool = Pool(search, program)
+        pool, discarded = Pool(search, program), discards_at(search, near)
+        convex = []
+        for chance, mask in zip(search.chances, discarded, strict=True):
+            if chance.ball is not None:
+                convex.append(convex_part_at(chance, near))
+                mask[:] = True
         pool.cut(Rows.stack([*(rows for rows, _ in self.ray_rows), *self.cost_rows]))
         # The best point on the model of the cost, with its value there.
         centre: Point | None = None
@@ -61,7 +74,8 @@ class Cutting:
             point = pool.settle(discarded)
             if point is None or point.objective >= cutoff:
                 return None
-            if len(rows := self._missed_rays(point.x)):
+            rows = Rows.stack([self._missed_rays(point.x), *_cvar_cuts(convex, point.x)])
+            if len(rows):
                 pool.cut(rows)
                 continue
             row, centre = self._missed_cost(program, point, centre, gap)
@@ -121,6 +135,11 @@ class Cutting:
                 "The solver's duals give no bound on the recourse's cost. Rescale its rows."
             )
         return _is_close(program, x, float(self._cost.cut_at(x).misses(x)[0]), gap)
+
+
+def _cvar_cuts(chances: list[Chance], x: Array) -> list[Rows]:
+    tails = ((c, c.worst(x, tail_mass(c)).between(0, tail_mass(c))) for c in chances)
+    return [mean_row(chance, x, tail) for chance, tail in tails if tail.mean > 0]
 
 
 def _is_close(program: Program, x: Array, miss: float, gap: float) -> bool:

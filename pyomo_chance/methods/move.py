@@ -1,25 +1,35 @@
-"""What a move is, and what all moves share."""
+"""A move is one way to find a point, improve it or bound it. All moves share a context."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
-from ...algebra.accuracy import objective_size
-from ...algebra.arrays import Array
-from ...scenarios.problem import Problem
-from ...search.finish import finish, finish_continuous, in_focus
-from ...search.pool import Pool
-from ...search.state import Point, Search
+from ..algebra.accuracy import objective_size
+from ..algebra.arrays import Array
+from ..formulations.switches import NoFiniteM
+from ..masters.base import LicenceLimit
+from ..requirements import Counted, Requirement
+from ..running.stops import GaveUp, Unbounded
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
+from ..search.finish import finish, finish_continuous, in_focus
+from ..search.pool import Pool
+from ..search.relaxation import relaxed
+from ..search.state import Search
 
 # Fitting the sample's noise gains most where at most this many scenarios fail, and quickly less
 # where more do.
 _FEW_FAILURES = 400
 # A finish frees scenarios to discard, which seldom goes on for more rounds than this.
 _FINISH_ROUNDS = 12
-# An integer master is easy within this work. The easiest models still get this share of effort.
-_EASY_WORK, _LEAST_EFFORT = 400.0, 0.3
+# An integer master that takes less work than this can be solved dozens of times.
+_EASY_WORK = 400.0
+# Even the easiest integer models get this share of the effort.
+_LEAST_EFFORT = 0.3
 # Moves are tuned for up to so many constraints. Beyond that, those that serve all at once get more
 # work in proportion, and those that serve one at a time get less.
 _USUAL_CONSTRAINTS = 30
@@ -30,8 +40,8 @@ _WIDE_GAP = 0.01
 
 
 @dataclass(eq=False)
-class Site:
-    """The problem under the moves' hands."""
+class Context:
+    """The problem that the moves work on, and what they have learned of it."""
 
     whole: Search
     # As the user stated it, before rows with a random right-hand side were replaced by quantiles.
@@ -44,9 +54,34 @@ class Site:
     effort: float
     # Whether the user has granted time, which is then used for as long as it helps.
     has_time: bool
+    # How a move may search a problem of its own: as this search does, or with less effort.
+    search_again: Callable[[Search], None]
+    search_quickly: Callable[[Search], None]
+    search_briefly: Callable[[Search], None]
     # Points that meet the ordinary rows but fail too many scenarios, and may be worth a repair.
     leads: list[Array] = field(default_factory=list)
     _pool: Pool | None = None
+
+    @cached_property
+    def relaxation(self) -> Search:
+        """The whole, or a relaxation of it, in which all constraints are simply counted."""
+        return self.whole if self.whole.is_plain else relaxed(self.whole)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """What fails within the block ends that block, and never the search."""
+        phase = self.whole.log.phase
+        try:
+            with suppress(GaveUp, LicenceLimit, NoFiniteM), self.whole.clock.loose():
+                yield
+        except Unbounded:
+            if all(chance.ball is None for chance in self.whole.chances):
+                raise
+            # Only the relaxation without the balls is known to be unbounded.
+            self.whole.why_no_answer = "The model may be unbounded. Bound its variables."
+            self.whole.why_unproved = self.whole.why_no_answer
+        finally:
+            self.whole.log.phase = phase
 
     @property
     def is_discrete(self) -> bool:
@@ -78,13 +113,13 @@ class Site:
     @property
     def integer_effort(self) -> float:
         """The share of their work that integer moves get: less where the solver finds it easy."""
-        hardness = self.search.run.hardest_integer_solve / _EASY_WORK
+        hardness = self.search.clock.hardest_integer_solve / _EASY_WORK
         return self.effort * (1.0 if self.has_time else min(max(hardness, _LEAST_EFFORT), 1.0))
 
     @property
     def has_easy_masters(self) -> bool:
         """Whether moves that solve dozens of masters can be afforded, or else are the last hope."""
-        return self.search.run.hardest_integer_solve <= _EASY_WORK or self.search.best is None
+        return self.search.clock.hardest_integer_solve <= _EASY_WORK or self.search.best is None
 
     def finish(
         self,
@@ -118,7 +153,7 @@ class Site:
 
 
 class Move:
-    """One way to find a point, improve it or bound it. It hands its points to `search.offer`.
+    """It hands its points to `search.offer`.
 
     It stops by counted work, never by the clock, so that a seed fixes the answer.
     """
@@ -130,17 +165,21 @@ class Move:
     patience: ClassVar[int] = 1
     # Whether it would do the same again, whatever the other moves have found.
     runs_once: ClassVar[bool] = False
+    # It serves searches whose first kind of constraint is this; None for all.
+    kind: ClassVar[type[Requirement] | None] = Counted
+    # Whether the user must be told if the solver gives up on it, since no other move does its job.
+    is_essential: ClassVar[bool] = False
     # It waits while any move of an earlier stage is ready.
     stage: int = 0
 
-    def applies(self, site: Site) -> bool:
+    def applies(self, context: Context) -> bool:
+        return True
+
+    def run(self, context: Context) -> None:
         raise NotImplementedError
 
-    def run(self, site: Site) -> None:
-        raise NotImplementedError
+    def allowance(self, context: Context) -> float:
+        return self.work * context.effort
 
-    def allowance(self, site: Site) -> float:
-        return self.work * site.effort
-
-    def turns_without_gain(self, site: Site) -> int:
+    def turns_without_gain(self, context: Context) -> int:
         return self.patience

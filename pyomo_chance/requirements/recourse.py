@@ -1,0 +1,118 @@
+"""The second stage, with all the chance constraints that share its recourse.
+
+A point is judged by the recourse that it carries, row by row. Its stand-in is a joint constraint
+on the first stage, whose rows are the Farkas rays that are known: see `recourse.ray_chances`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..errors import ModelError
+from ..formulations.bigm import ExactModel
+from ..formulations.extensive import add_recourse, extensive_size
+from ..formulations.size import ROW_SIZE
+from ..masters.base import Limits
+from ..recourse.linear import why_not_linear
+from ..recourse.policy import Recourse, decided, recourse_of
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
+from ..scenarios.second_stage import SecondStage
+from .base import Requirement
+
+# An extensive form of this size is solved in a few seconds.
+_CHEAP = 20_000
+
+
+class WithRecourse(Requirement):
+    FEATURE = "recourse"
+    METHODS = (
+        *("auto", "big-m", "cvar", "band", "asm-1", "asm-2", "asm-3"),
+        *("gr-p", "ra-p", "fgr-p", "pnd", "fpnd"),
+    )
+    TRANSFORMATIONS = ("chance.bigm", "chance.cvar")
+    NO_ANSWER = "No choice of scenarios to give up let the others find a recourse."
+    PROOF_LIMITS = Limits(nodes=1_000, work=3_000.0)
+
+    @staticmethod
+    def applies_to(problem: Problem, c: int) -> bool:
+        return problem.stage is not None and c in problem.stage.chances
+
+    @staticmethod
+    def applies_to_model(problem: Problem) -> bool:
+        return problem.stage is not None
+
+    @property
+    def stage(self) -> SecondStage:
+        assert self.problem.stage is not None
+        return self.problem.stage
+
+    @cached_property
+    def solver(self) -> Recourse:
+        """It solves the scenarios' own programs."""
+        assert self._run is not None
+        return recourse_of(self.problem, self._run)
+
+    def completed(self, point: Point) -> Point:
+        return point if point.recourse is not None else self.decided(point)
+
+    def decided(
+        self, point: Point, chosen: Array | None = None, known: Array | None = None
+    ) -> Point:
+        """The point with its recourse. The arguments are those of `policy.decided`."""
+        return self.with_recourse(point, decided(self.solver, point.x, chosen, known))
+
+    def with_recourse(self, point: Point, recourse: Array) -> Point:
+        x = self.stage.priced(point.x, recourse)
+        return Point(x, self.problem.program.objective(x), point.duals, recourse)
+
+    def own_violations(self, point: Point) -> dict[int, float]:
+        found = {}
+        for c, chance in zip(self.numbers, self.chances, strict=True):
+            assert point.recourse is not None
+            misses = self.stage.misses(chance.terms, point.x, point.recourse)
+            failing = np.flatnonzero((misses > self.problem.program.tolerance).any(axis=1))
+            found[c] = float(chance.mass_of(failing).sum())
+        return found
+
+    def is_met(self, point: Point, violations: Sequence[float]) -> bool:
+        assert point.recourse is not None
+        misses = self.stage.misses(self.stage.always.terms, point.x, point.recourse)
+        is_served = (misses[self.stage.weights > 0] <= self.problem.program.tolerance).all()
+        return bool(is_served) and super().is_met(point, violations)
+
+    def relaxed(self, problem: Problem) -> Problem:
+        """The first stage alone. Decomposition adds what the recourse implies, as it finds it."""
+        return replace(problem.with_void(self.numbers), stage=None)
+
+    @property
+    def why_only_exact(self) -> str | None:
+        return why_not_linear(self.problem)
+
+    @property
+    def exact_size(self) -> float:
+        return extensive_size(self.problem)
+
+    @property
+    def cheap_size(self) -> float:
+        return _CHEAP
+
+    def require_exact_fit(self, limit: float, what: str) -> None:
+        size, count = self.exact_size, self.stage.count
+        if size > limit:
+            raise ModelError(
+                f"{what} takes the extensive form, which would copy the recourse for {count:,} "
+                f"scenarios: a model of size {size:,.0f} (its coefficients, plus {ROW_SIZE} for "
+                f"each row), over the limit of {limit:,.0f}. Use at most "
+                f"{int(count * limit / size):,} scenarios, or raise size_limit=. With "
+                'method="auto", continuous recourse in linear rows, with no random coefficient on '
+                "it, has no such limit."
+            )
+
+    def write_exactly(self, model: ExactModel) -> None:
+        add_recourse(model, self.stage, self.chances)
