@@ -18,7 +18,7 @@ from ..models import report
 from .checks import Audit, FalseClaim
 from .disguised import Disguised
 from .features import CONFIDENCE, PAIRS, draw_model
-from .writing import AS_TABLE, draw_change, write
+from .writing import AS_TABLE, REORDERED, draw_change, write
 
 # One seed in this many stands for a plain model in disguise.
 DISGUISED_EVERY = 5
@@ -135,7 +135,9 @@ def _judge_pair(verdict, pair, show):
     subject = f"{verdict.subject}, after {words}"
     second, _ = _solve_and_check(verdict, subject, changed, form, show)
     if second is not None:
-        is_same_model = len(changed.groups) == len(model.groups)
+        # Lines in another order give the holdout another training part.
+        is_split_anew = form == REORDERED and verdict.certificates_asked
+        is_same_model = len(changed.groups) == len(model.groups) and not is_split_anew
         for difference in _differences(first, second, form, is_same_model):
             verdict.notes.append((CHANGED, subject, difference))
 
