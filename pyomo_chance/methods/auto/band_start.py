@@ -18,6 +18,10 @@ _WORK_WITH_INTEGERS = 4_000.0
 _OF_THE_PRICE, _OF_THE_SIZE = 5e-3, 1e-3
 
 
+def starts_for_random_slopes() -> list[Move]:
+    return [BandStart()]
+
+
 class BandStart(Move):
     name, work, runs_once = "band", np.inf, True
 

@@ -27,10 +27,10 @@ from ..kinds.balls import (
     StandInStarts,
 )
 from ..kinds.cones import Cones
-from ..kinds.decomposition import Decompose
 from ..kinds.probabilities import Balance, SharedBudget
+from ..kinds.recourse import recourse_moves
 from ..move import Context, Move
-from .band_start import BandStart
+from .band_start import starts_for_random_slopes
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .integer_walk import IntegerWalk
 from .margins import Margins
@@ -59,10 +59,10 @@ _EXPLAINING_WORK = 5_000.0
 def _starts() -> list[Move]:
     """Here and below, moves are listed in the order in which they get their first turn."""
     return [
-        *(Cones(), Decompose(), Balance()),
+        *(Cones(), *recourse_moves(), Balance()),
         *(RelaxedGuide(), Calibration(), StandInStarts(), CvarDescent(), LastStandIn()),
         *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
-        *(IntegerWalk(), Margins(_search_relaxed), BandStart(), OnlyWay()),
+        *(IntegerWalk(), Margins(_search_relaxed), *starts_for_random_slopes(), OnlyWay()),
     ]
 
 
@@ -94,7 +94,7 @@ def search_with_chooser(search: Search, chooser: Callable[[Search], None]) -> No
     """For a problem with recourse, in which another method chooses the scenarios to give up."""
     _search(
         search,
-        [Decompose(chooser), OnlyWay()],
+        [*recourse_moves(chooser), OnlyWay()],
         auto,
         1.0,
         search.parent is None and search.clock.has_time_limit,
@@ -106,7 +106,12 @@ def _search_eased(search: Search) -> None:
 
 
 def _search_relaxed(search: Search) -> None:
-    moves = [DiscardAtOnce(), EasedStart(_search_eased), BandStart(), Reallocation()]
+    moves = [
+        DiscardAtOnce(),
+        EasedStart(_search_eased),
+        *starts_for_random_slopes(),
+        Reallocation(),
+    ]
     _search(search, moves, _search_relaxed, _GUIDING_EFFORT)
 
 

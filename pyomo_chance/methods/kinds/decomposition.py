@@ -75,15 +75,28 @@ class Decompose(Move):
         return context.whole.requirement(WithRecourse).why_only_exact is None
 
     def run(self, context: Context) -> None:
-        search, choosers = context.whole, [context.search_briefly, context.search_again]
+        search = trial = context.whole
+        choosers = [context.search_briefly, context.search_again]
+        choosers = choosers if self._chooser is None else [self._chooser]
         for radius in _RADII:
-            own = [self._chooser] if self._chooser else choosers
-            decomposition = Decomposition(search, own, radius, context.has_time)
-            decomposition.run()
-            if search.is_settled or not decomposition.has_met_the_box:
+            Decomposition(trial, choosers, radius, context.has_time).run()
+            search.raise_bound(trial.bound)
+            if trial.is_settled or not _box_may_bind(trial, radius):
+                if trial is not search:
+                    search.offer(trial.best)
                 return
+            # A point on the edge of a still larger box would be no better an answer.
+            trial = search.in_place_of(search.problem)
         if search.best is not None:
             raise GaveUp("The model may be unbounded, so bound its variables.")
+
+
+def _box_may_bind(search: Search, radius: float) -> bool:
+    """Whether the box that stands in for missing bounds may have kept a better point out."""
+    if search.best is None:
+        return bool(np.isinf(search.program.upper - search.program.lower).any())
+    lower, upper = search.program.box(radius / 2)
+    return bool(((search.best.x < lower) | (search.best.x > upper)).any())
 
 
 class Decomposition:
@@ -102,10 +115,8 @@ class Decomposition:
         self._recourse, self._chances = recourse, self._requirement.chances
         self._choosers, self._choose = choosers, choosers[0]
         self._may_save = self._stage.may_save and self._stage.cost is not None
-        self._radius, (lower, upper) = radius, search.program.box(radius)
+        lower, upper = search.program.box(radius)
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
-        # Where the last relaxation without the box ended.
-        self._unboxed: Array | None = None
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
         self._relaxed = Cutting(self._recourse, self._may_drop)
@@ -154,13 +165,6 @@ class Decomposition:
                 with suppress(GaveUp):
                     self._solve_relaxed(_BOUND_GAP)
             self._bound()
-
-    @property
-    def has_met_the_box(self) -> bool:
-        """Whether the box that stands in for missing bounds may have kept a better point out."""
-        x = self._unboxed if self._search.best is None else self._search.best.x
-        lower, upper = self._search.program.box(self._radius / 2)
-        return x is not None and bool(((x < lower) | (x > upper)).any())
 
     def _relax(self) -> Array | None:
         point = self._solve_relaxed(_FIRST_GAP if self._may_drop.any() else GAP / 2)
@@ -302,8 +306,7 @@ class Decomposition:
                 rows.append(quantile_rows(chance, worst_constants(chance, search.program.size)))
         program = search.program.with_rows(*rows)
         with search.clock.loose(gap=1e-7):
-            solution, point = search.solve(program, Limits(prove=True), offers=False)
-        self._unboxed = None if point is None else point.x
+            solution, _ = search.solve(program, Limits(prove=True), offers=False)
         if solution.status is not Status.INFEASIBLE or search.best is None:
             search.raise_bound(solution.bound)
 
