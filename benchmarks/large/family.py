@@ -1,0 +1,48 @@
+"""A family is a model, a planner's way to solve it, and an independent judge of any answer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+
+
+class Verdict(NamedTuple):
+    """Every model minimises."""
+
+    objective: float
+    risk: float
+
+
+class Family(NamedTuple):
+    model: Callable[[], Any]
+    by_hand: Callable[[], Verdict | None]
+    # It recounts a solved model with NumPy or SciPy alone.
+    judge: Callable[[Any], Verdict]
+    allowed_risk: float
+    # For a rolling horizon: each moves the model on, and is followed by a further solve.
+    rolls: Sequence[Callable[[Any], None]] = ()
+
+
+def solve_plain(m: Any, seconds: float, **options: Any) -> bool:
+    """Solve an ordinary model with HiGHS, and say whether it has an answer."""
+    solver = pyo.SolverFactory("highs")
+    results = solver.solve(m, load_solutions=False, timelimit=seconds, options=options)
+    if len(results.solution):
+        m.solutions.load_from(results)
+    return bool(len(results.solution))
+
+
+def best_by_bisection(
+    attempt: Callable[[float], Verdict | None], risk: float, low: float, high: float, steps: int
+) -> Verdict | None:
+    """`attempt` tries a safety factor, and gives None if that leaves no answer."""
+    safe = []
+    for _ in range(steps):
+        factor = (low + high) / 2
+        verdict = attempt(factor)
+        if verdict is not None and verdict.risk > risk + 1e-12:
+            low = factor
+        else:
+            high = factor
+            safe += [] if verdict is None else [verdict]
+    return min(safe, default=None)
