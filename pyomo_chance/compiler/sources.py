@@ -84,6 +84,7 @@ class Sources:
         default_count: int,
     ) -> None:
         self.sampling, self.default_count = sampling, default_count
+        self._known: dict[int, Sample | Distribution | None] = dict(sampling.replacements)
         paired = [self.tables_in(params) for params in meetings]
         for params in averages:
             by_length: dict[int, list[Any]] = {}
@@ -102,7 +103,10 @@ class Sources:
         self.drawn_parts: set[str] = set()
 
     def source(self, param: Any) -> Sample | Distribution:
-        source = self.sampling.replacements.get(id(param), param._source)
+        if id(param) not in self._known:
+            # Asking a parameter reads its mutable Params again, so it is asked once.
+            self._known[id(param)] = param._source
+        source = self._known[id(param)]
         if source is None:
             raise DataError(f"RandomParam '{param.name}' has no data. Add it to the model first.")
         return source

@@ -60,6 +60,8 @@ def _end(marginal: Any, is_upper: bool) -> float:
 
 def atoms(marginal: Any) -> tuple[Array, Array] | None:
     """The values and probabilities of a univariate distribution that has few."""
+    from scipy import stats
+
     family = getattr(marginal, "dist", marginal)
     if marginal is None or not hasattr(family, "pmf"):
         return None
@@ -67,8 +69,11 @@ def atoms(marginal: Any) -> tuple[Array, Array] | None:
     if hasattr(family, "xk"):
         values, chances = family.xk + (lowest - family.xk.min()), family.pk
     elif highest - lowest < MOST_OUTCOMES:
-        values = np.arange(lowest, highest + 1)
+        values = lowest + np.arange(round(highest - lowest) + 1)
         chances = marginal.pmf(values)
+        if isinstance(family, stats.rv_discrete):
+            # With a fractional shift, rounding makes `pmf` miss some of the values.
+            chances = np.diff(marginal.cdf(values + 0.5), prepend=0.0)
     else:
         return None
     # The newer continuous variables have a pmf too, which is zero.

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..errors import DataError
+from .labels import is_default_index
 from .sample import Sample
-from .tables import is_default_index, row_order
+from .tables import row_order
 
 
 def join(samples: Sequence[Sample]) -> list[Sample]:

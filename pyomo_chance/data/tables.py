@@ -12,8 +12,6 @@ from ..errors import DataError, warn
 from .labels import is_default_index, is_pandas, listed, match_columns, python_value
 from .sample import Sample, is_dask
 
-__all__ = ["is_default_index", "read_array", "read_sample", "row_order"]
-
 _CHECKED_AT_ONCE = 1 << 20
 
 

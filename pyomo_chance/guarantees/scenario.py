@@ -34,7 +34,7 @@ def obstacle(problem: Problem, sampled_mean: str | None) -> str | None:
     """Why the bound does not hold for this problem, if it does not."""
     program = problem.program
     if not isinstance(first := requirements_of(problem)[0], Counted):
-        return f"it takes no {first.FEATURE}"
+        return f"it cannot take {first.FEATURE}"
     if any(c.ambiguity is not None and c.ambiguity.rests_on_the_sample for c in problem.chances):
         return "the moments of an ambiguity set depend on the sample, as only chance rows may"
     if program.is_discrete:

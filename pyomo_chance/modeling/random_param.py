@@ -95,8 +95,7 @@ class RandomParam(Param):
         named = {} if name is None else {"name": name}
         Param.__init__(self, *index_sets, mutable=True, within=Reals, units=units, doc=doc, **named)
         self._given: _Shared | None = _Shared(samples, distribution, weights)
-        # How many scenarios the last solve drew, with which seed, and whether the distribution
-        # itself was the problem. Format version 1 lacks the last.
+        # What the last solve drew: see `compiler.evaluation.remember_draws`.
         self._last_draw: tuple[Any, ...] | None = None
         self._serial = serial
 

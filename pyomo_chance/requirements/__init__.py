@@ -67,7 +67,7 @@ def _require(problem: Problem, what: str, takes: Callable[[type[Requirement]], b
         if owners or kind.applies_to_model(problem):
             methods = ", ".join(f'"{name}"' for name in (kind.METHODS or ())[:_MOST_NAMED])
             raise ModelError(
-                f"{what} takes no {kind.FEATURE}, which {owners[0] if owners else 'the model'} "
+                f"{what} cannot take {kind.FEATURE}, which {owners[0] if owners else 'the model'} "
                 f"has. Use one of the methods {methods}, or the transformation "
                 f'"{kind.TRANSFORMATIONS[0]}".'
             )

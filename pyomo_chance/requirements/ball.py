@@ -24,7 +24,7 @@ _CHEAP_IF_TIGHT = 3e5
 
 
 class WassersteinBall(Requirement):
-    FEATURE = "Wasserstein set of order 1"
+    FEATURE = "a Wasserstein set of order 1"
     METHODS = ("auto", "big-m", "cvar")
     TRANSFORMATIONS = ("chance.bigm", "chance.cvar")
     NO_ANSWER = "No start met the constraints for every distribution in their sets."

@@ -24,7 +24,7 @@ class Requirement:
     # The methods that can search it; None for all.
     METHODS: ClassVar[tuple[str, ...] | None] = None
     # The transformations that can write it.
-    TRANSFORMATIONS: ClassVar[tuple[str, ...]]
+    TRANSFORMATIONS: ClassVar[tuple[str, ...]] = ("chance.bigm", "chance.cvar", "chance.gaussian")
     # What the user is told if the search ends without a point.
     NO_ANSWER: ClassVar[str]
     # How long `auto` lets an exact model run when there is no time limit.

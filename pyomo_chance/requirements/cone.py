@@ -15,9 +15,9 @@ from .base import Requirement
 
 
 class NormalCone(Requirement):
-    FEATURE = "cone of a normal distribution"
-    METHODS = ("auto", "socp")
-    TRANSFORMATIONS = ("chance.gaussian",)
+    """Only `auto` and `socp` make cones. The other methods take draws, and so refuse nothing."""
+
+    FEATURE = "the cone of a normal distribution"
     NO_ANSWER = "The solver's answers keep missing the cone. Rescale the model."
 
     @staticmethod

@@ -15,8 +15,7 @@ _SIZE_OF_AN_INTEGER = 40
 
 
 class Counted(Requirement):
-    FEATURE = "fixed probability on scenarios"
-    TRANSFORMATIONS = ("chance.bigm", "chance.cvar", "chance.gaussian")
+    FEATURE = "a fixed probability on scenarios"
     NO_ANSWER = "No start, and no recovery from one, met every chance constraint."
     PROOF_LIMITS = Limits(nodes=300)
 

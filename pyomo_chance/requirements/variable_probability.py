@@ -30,7 +30,7 @@ _FURTHEST_QUANTILE = 1e6
 
 
 class VariableProbability(Requirement):
-    FEATURE = "Var as the probability"
+    FEATURE = "a Var as the probability"
     METHODS = ("auto", "big-m")
     TRANSFORMATIONS = ("chance.bigm",)
     NO_ANSWER = "No point was found whose shares reach probabilities that the model allows."

@@ -6,7 +6,7 @@ the constraint, and for the statement that the report makes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 from ..algebra.arrays import Array
@@ -198,6 +198,16 @@ class ScenarioBound(Guarantee):
 @dataclass(frozen=True)
 class Holdout(Guarantee):
     test: HeldOut
+
+    def holds(self, evidence: Evidence) -> bool:
+        """An answer fails only where a candidate does, so it passes their test too.
+
+        The limit of a series need not fall with its failures, so there that does not follow.
+        """
+        column = evidence.chance.probability_column
+        test = self.test if column is None else replace(self.test, risk=1 - evidence.x[column])
+        passes = test.series is not None or test.risk >= 1 or test.passes(evidence.report._violated)
+        return passes and super().holds(evidence)
 
     def _describe_certificate(self, report: ConstraintReport) -> None:
         _certify(report, self.confidence, "holdout")

@@ -6,6 +6,7 @@ scaled, reduced, tilted or sampled. Its one pass over the scenarios is also the 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..algebra.accuracy import broken_rows, broken_variables, is_within_gap, obj
 from ..algebra.arrays import Array
 from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled
+from ..errors import ChanceError
 from ..formulations.margins import with_margins
 from ..guarantees.correction import FreshRisk
 from ..scenarios.point import Point
 from ..search.directions import improves_for_ever
 from ..search.state import Conflict
 from .assessors import Evidence, Quantile
-from .fresh import FreshCheck
+from .fresh import FreshCheck, recourse_at
 from .outcome import Outcome
 from .recount import count_all, statement_of
 from .report import ConstraintReport, RecourseValues, Report
@@ -155,29 +157,40 @@ def _confirm_bound(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
             return _without_bound(outcome, "the answer is better than it")
         outcome, bound = replace(outcome, bound=point.objective), point.objective
     # The values that the model came with are a witness that no solver has touched.
-    start = program.start
+    start, stage, recourse = program.start, task.problem.stage, None
+    if (
+        stage is not None
+        and bound == np.inf
+        and np.isfinite(start[: len(compiled.variables)]).all()
+    ):
+        # Their recourse takes a solve for each scenario, which only so strong a claim is worth.
+        with suppress(ChanceError):
+            recourse = recourse_at(task.problem, task.options, np.nan_to_num(start))
+            start = stage.priced(np.nan_to_num(start), recourse)
     if np.isfinite(start).all() and not len(broken_variables(program, start)):
         value = program.objective(start)
         slack = _BOUND_OVERSHOOT * abs(value) + objective_noise(program, start)
-        if value + slack < bound and _meets_exactly(compiled, task, start, bound):
+        if value + slack < bound and _meets_exactly(
+            compiled, task, Point(start, value, None, recourse), bound
+        ):
             return _without_bound(outcome, "the model's initial values are better than it")
     return outcome
 
 
-def _meets_exactly(compiled: Compiled, task: Task, x: Array, bound: float) -> bool:
+def _meets_exactly(compiled: Compiled, task: Task, point: Point, bound: float) -> bool:
     """A finite bound speaks of rows that hold exactly, and infeasibility of the tolerance."""
     if bound < np.inf:
         program = replace(task.problem.program, tolerance=0.0)
         problem, options = task.problem.with_program(program), replace(task.options, tolerance=0.0)
         task = replace(task, problem=problem, options=options, unseen=None)
-    return _check(compiled, task, x).fault is None
+    return _check(compiled, task, point.x, point.recourse).fault is None
 
 
 def _confirm_status(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
     status, point = outcome.status, outcome.point
     if status == "optimal":
         assert point is not None
-        if not is_within_gap(task.problem.program, point.x, outcome.bound):
+        if task.rests_on_draws or not is_within_gap(task.problem.program, point.x, outcome.bound):
             return _noted(replace(outcome, status="feasible"), "No bound confirms an optimum.")
     elif status == "infeasible":
         is_proved = outcome.bound == np.inf

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 
 from ..algebra.arrays import Array
+from ..formulations.lifting import lifted
+from ..formulations.margins import with_margins
 from ..guarantees import scenario
 from ..guarantees.correction import solve_and_correct
 from ..guarantees.free_probability import solve_and_test
@@ -59,7 +61,11 @@ def _bound_without_scenarios(search: Search, task: Task) -> None:
     if task.has_sampled_means:
         return
     exact = [c for c, assessor in enumerate(task.assessors) if assessor.route == "cone"]
-    bare = search.on(search.problem.with_only(exact))
+    stated = search.problem
+    if task.unseen is not None:
+        # The search has the means of the training scenarios, and the report those of all.
+        stated = lifted(with_margins(task.problem), search.masters.needs_tangents).problem
+    bare = search.on(stated.with_only(exact))
     bound_by_relaxation(bare)
     if bare.is_infeasible or not task.changed_rows:
         search.raise_bound(bare.bound)

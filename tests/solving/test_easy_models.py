@@ -122,3 +122,12 @@ def test_the_cvar_of_recourse_limits_the_mean_of_the_worst_shortfalls(is_transfo
     else:
         report(m, method="cvar")
     assert m.size.value == pytest.approx(loads[-4:].mean())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_of_a_certified_model_has_the_mean_of_all_scenarios(seed):
+    prices, m = np.random.default_rng(seed).normal(5, 1, 400), pyo.ConcreteModel()
+    m.price, m.x = RandomParam(samples=prices), pyo.Var(bounds=(1, 2))
+    m.c = ChanceConstraint(expr=m.price * m.x <= 100, probability=0.9, confidence=0.9)
+    m.cost = pyo.Objective(expr=Expectation(m.price * m.x))
+    assert report(m).bound == pytest.approx(prices.mean())

@@ -145,11 +145,7 @@ KINDS = {
 }
 
 
-def each_kind(gaps=None):
-    """`gaps` says for which kinds the gate is known to let the forgery pass, and why."""
-    marks = {name: pytest.mark.xfail(reason=why) for name, why in (gaps or {}).items()}
-    cases = [pytest.param(kind, id=name, marks=marks.get(name, ())) for name, kind in KINDS.items()]
-    return pytest.mark.parametrize("kind", cases)
+each_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 
 
 @pytest.fixture
@@ -182,25 +178,25 @@ def assert_no_answer(found, m):
     assert found[m.cover].worst_case_risk is None
 
 
-@each_kind()
+@each_kind
 def test_an_honest_outcome_passes(solve_forged, kind):
     found, m = solve_forged(kind, lambda outcome: moved(outcome, 0.0))
     assert found.status in ("optimal", "feasible") and found[m.cover].route == kind.route
     assert found.objective == pytest.approx(pyo.value(m.cost))
 
 
-@each_kind()
+@each_kind
 def test_a_point_that_is_too_bold(solve_forged, kind):
     assert_no_answer(*solve_forged(kind, lambda outcome: moved(outcome, -kind.step, bound=-np.inf)))
 
 
-@each_kind()
+@each_kind
 def test_a_cautious_point_is_not_optimal(solve_forged, kind):
     found, _ = solve_forged(kind, lambda outcome: moved(outcome, 1.0, status="optimal"))
     assert found.status == "feasible" and found.bound <= found.objective - 1 + 1e-6
 
 
-@each_kind()
+@each_kind
 def test_the_objective_is_that_of_the_values(solve_forged, kind):
     def flattered(outcome):
         return replace(outcome, point=replace(outcome.point, objective=outcome.point.objective - 1))
@@ -209,7 +205,7 @@ def test_the_objective_is_that_of_the_values(solve_forged, kind):
     assert found.objective == pytest.approx(pyo.value(m.cost))
 
 
-@each_kind()
+@each_kind
 def test_a_bound_that_the_answer_beats(solve_forged, kind):
     def forge(outcome):
         return replace(outcome, status="optimal", bound=outcome.point.objective + 1)
@@ -218,10 +214,7 @@ def test_a_bound_that_the_answer_beats(solve_forged, kind):
     assert (found.status, found.bound) == ("feasible", -np.inf)
 
 
-NO_WITNESS = "the gate finds no recourse for the model's initial values"
-
-
-@each_kind({"continuous recourse": NO_WITNESS, "integer recourse": NO_WITNESS})
+@each_kind
 def test_infeasible_against_the_initial_values(solve_forged, kind):
     def forge(outcome):
         return replace(outcome, point=None, status="infeasible", bound=np.inf)
@@ -229,7 +222,7 @@ def test_infeasible_against_the_initial_values(solve_forged, kind):
     assert solve_forged(kind, forge, start=60)[0].status == "noSolution"
 
 
-@each_kind()
+@each_kind
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
 def test_a_status_without_its_proof(solve_forged, kind, status):
     def forge(outcome):
@@ -238,7 +231,6 @@ def test_a_status_without_its_proof(solve_forged, kind, status):
     assert_no_answer(*solve_forged(kind, forge))
 
 
-@pytest.mark.xfail(reason="the gate leaves it to the search that draws prove no optimum")
 def test_draws_prove_no_optimum(solve_forged):
     def forge(outcome):
         return replace(outcome, status="optimal", bound=outcome.point.objective)
@@ -246,7 +238,6 @@ def test_draws_prove_no_optimum(solve_forged):
     assert solve_forged(KINDS["checked"], forge)[0].status == "feasible"
 
 
-@pytest.mark.xfail(reason="the gate does not repeat the held-out test")
 def test_a_point_that_only_suits_the_sample_has_no_certificate(solve_forged):
     def forge(outcome):
         # Exactly a tenth of the history fails, which no test at this confidence accepts.
