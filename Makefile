@@ -1,17 +1,23 @@
 # Each target makes a virtual environment of its own, and installs again when setup.cfg changes.
 PYTHON ?= python3
 
-.PHONY: demo test check-claims notebooks check-notebooks docs lint check-install
+.PHONY: demo test studies check-claims notebooks check-notebooks docs lint check-install
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m pyomo_chance.examples.portfolio
 
-test: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4
+PYTEST = OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4
 
-# Random models in disguise, against enumeration. It fails on a false claim.
-MODELS ?= 10000
+test: .venv-test/installed
+	$(PYTEST) -m "not study"
+
+# The long statistical studies, such as the coverage of the guarantees.
+studies: .venv-test/installed
+	$(PYTEST) -m study
+
+# Tiny random models over every pair of features, against independent truth.
+MODELS ?= 5000
 check-claims: .venv-test/installed
 	OMP_NUM_THREADS=1 .venv-test/bin/python -m tests.claims --models $(MODELS)
 

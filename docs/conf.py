@@ -27,7 +27,8 @@ _SIDEBAR = {
     "Manual": [
         *("docs/modelling", "docs/distributions", "docs/recourse"),
         *("docs/pyomo-components", "docs/guarantees"),
-        *("docs/ambiguity", "docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),
+        *("docs/ambiguity", "docs/combinations"),
+        *("docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),
     ],
     "Evidence": ["docs/benchmarks", "docs/paper"],
     "Project": ["CHANGELOG", "docs/architecture", "CONTRIBUTING"],
