@@ -103,7 +103,7 @@ class _Margins:
     def _as_rows(self, chance: Chance, features: Array) -> Chance:
         """The rows in this one scenario become ordinary ones, and the constraint asks nothing."""
         count = chance.terms.count
-        self.rows.append(chance.terms.instantiate(np.tile(features, (count, 1)), np.arange(count)))
+        self.rows.append(chance.terms.instantiate(np.atleast_2d(features), np.arange(count)))
         alone = replace(chance, features=Features.of(features[None]), masses=None, ball=None)
         return alone.at_risk(1.0)
 

@@ -1,4 +1,4 @@
-"""One compiled chance constraint: its rows on its scenarios, and how many may fail."""
+"""A compiled chance constraint holds its rows, its scenarios and how many of those may fail."""
 
 from __future__ import annotations
 
@@ -194,7 +194,13 @@ class Chance:
 
     def rows(self, scenarios: Array, rows: Array) -> Rows:
         """Row ``rows[i]`` of scenario ``scenarios[i]``, for each i."""
-        block = self.terms.instantiate(self.features.take(scenarios), rows)
+        table, lines = self.features.array, scenarios
+        if table is None:
+            distinct, lines = np.unique(scenarios, return_inverse=True)
+            table = self.features.take(distinct)
+        block = self.terms.instantiate(table, rows, lines)
+        if not np.isfinite(block.value.sum() + block.upper.sum()):
+            self.features.require_finite()
         require_usable(self.name, block.value)
         return block
 
@@ -236,11 +242,8 @@ def tally_rows(masses: Array | None, misses: Array, fails: Array) -> Array:
 
 def typical_rows(terms: Terms, pilot: Pilot) -> Rows:
     """The rows with each feature at its typical size."""
-    size = pilot.size
     positive = replace(terms, coefficient=np.abs(terms.coefficient), curves={})
-    return positive.instantiate(
-        np.broadcast_to(size, (terms.count, len(size))), np.arange(terms.count)
-    )
+    return positive.instantiate(pilot.size[None], np.arange(terms.count))
 
 
 def _largest_terms(terms: Terms, pilot: Pilot, sizes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The random subexpressions of a constraint, read chunk by chunk where the data lives."""
+"""The random subexpressions of a constraint are read chunk by chunk, where the data lives."""
 
 from __future__ import annotations
 
@@ -16,8 +16,11 @@ from .pilot import Pilot, pilot_places
 
 T = TypeVar("T")
 
+# A chunk that is only read can be this large, which keeps the number of calls low.
 _NUMBERS_IN_A_CHUNK = 1 << 21
+# A chunk that is copied, or that gives many results, should stay in the processor's cache.
 _NUMBERS_IN_A_CACHE = 1 << 17
+# Derived features are computed once and stored up to this many numbers, which is 256 MB.
 _LARGEST_STORED_COPY = 1 << 25
 
 

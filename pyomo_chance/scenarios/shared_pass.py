@@ -1,4 +1,4 @@
-"""One pass over a table for all the chance constraints that stand on it."""
+"""Chance constraints that stand on the same table are evaluated in one pass over it."""
 
 from collections.abc import Sequence
 

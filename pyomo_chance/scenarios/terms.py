@@ -1,4 +1,4 @@
-"""The rows of one chance constraint as sparse terms, apart from any scenario.
+"""This module holds the rows of one chance constraint as sparse terms, apart from any scenario.
 
 Row j is ``g_j(x, s) = sum(coefficient * feature(s) * x[variable]) + curve_j(x, s) <= 0``, where
 a feature or a variable may be ``ONE``. Nothing of size scenarios x rows x variables is built.
@@ -17,11 +17,16 @@ from ..algebra.arrays import Array, spans, starts_of, sum_by
 from ..algebra.domains import outside_domain
 from ..algebra.formula import ONE, Node, Points, evaluate, variables_of, walk
 from ..algebra.program import Rows
+from .sparse_product import SparseProduct
 
-# Gathering one number costs about as much as this many steps of a dense product.
-_GATHER_COST = 40
-# An undefined row is worse than any tolerance allows, and no value overflows a float32 or a sum.
-UNDEFINED, _HUGE = 1e25, 1e30
+# A number in a sparse product costs about as much as this many in a dense one.
+_SPARSE_COST = 10
+# On a table up to this wide, a dense product costs little more than reading the table.
+_NARROW = 40
+# The value of an undefined row is worse than any tolerance allows.
+UNDEFINED = 1e25
+# Values are clipped here, so that none overflows a float32 or a sum.
+_HUGE = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,26 +71,30 @@ class Terms:
         return np.cumsum(is_first) - 1, is_first
 
     @cached_property
-    def _layout(self) -> tuple[Array, Array | None, int]:
-        """Each term's cell in a matrix of weights, whose last line holds the constants.
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """The row and the feature of each pair that occurs, and each term's pair.
 
-        The matrix has a line for each feature or, if rows have few features each, a line for each
-        row's first, second, ... feature. Those features are returned, and the number of lines.
+        Pairs are sorted by row. Terms without a feature get the numbers after them, one a row.
         """
-        random = self.feature != ONE
-        pairs, pair = np.unique(
-            self.row[random] * self.width + self.feature[random], return_inverse=True
-        )
-        row, feature = np.divmod(pairs, max(self.width, 1))
-        depth = np.arange(len(pairs)) - np.searchsorted(row, row)
-        lines = int(depth.max(initial=0)) + 1
-        if self.count == 1 or lines * _GATHER_COST >= self.width:
-            return self.feature % (self.width + 1) * self.count + self.row, None, self.width
-        gathered = np.zeros((lines, self.count), dtype=int)
-        gathered[depth, row] = feature
-        line = np.full(len(self.row), lines)
-        line[random] = depth[pair]
-        return line * self.count + self.row, gathered, lines
+        is_random = self.feature != ONE
+        keys = self.row[is_random] * self.width + self.feature[is_random]
+        keys, places = np.unique(keys, return_inverse=True)
+        pair = len(keys) + self.row
+        pair[is_random] = places
+        row, feature = np.divmod(keys, max(self.width, 1))
+        return row, feature, pair
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        """Whether the rows use so few features each that a dense product would waste its work."""
+        if self.count == 1 or self.width <= _NARROW:
+            return False
+        return _SPARSE_COST * len(self._pairs[0]) < self.count * self.width
+
+    @cached_property
+    def _cells(self) -> Array:
+        """Each term's cell in a matrix with a line for each feature and one for the constants."""
+        return self.feature % (self.width + 1) * self.count + self.row
 
     def variables(self) -> set[int]:
         linear = set(self.variable.tolist()) - {ONE}
@@ -93,17 +102,29 @@ class Terms:
 
     def at(self, x: Array, shift: Array | float = 0.0, scale: Array | float = 1.0) -> RowValues:
         """The function from features to ``(g(x, s) - shift) / scale``."""
-        cell, gathered, lines = self._layout
         products = self.coefficient * np.append(x, 1.0)[self.variable]
-        weights = sum_by(cell, products, (lines + 1) * self.count).reshape(-1, self.count)
-        weights[-1] -= shift
-        return RowValues(weights / scale, gathered, self.curves, x, scale)
+        if not self._is_sparse:
+            weights = sum_by(self._cells, products, (self.width + 1) * self.count)
+            weights = weights.reshape(-1, self.count)
+            weights[-1] -= shift
+            return RowValues(weights / scale, None, self.curves, x, scale)
+        row, feature, pair = self._pairs
+        weights, constants = np.split(sum_by(pair, products, len(row) + self.count), [len(row)])
+        weights /= scale[row] if isinstance(scale, np.ndarray) else scale
+        product = SparseProduct(row, feature, weights, self.count)
+        return RowValues(((constants - shift) / scale)[None], product, self.curves, x, scale)
 
-    def instantiate(self, features: Array, rows: Array) -> Rows:
-        """Row ``rows[i]`` in the scenario ``features[i]``, for each i."""
+    def instantiate(self, features: Array, rows: Array, lines: Array | None = None) -> Rows:
+        """Row ``rows[i]`` in the scenario ``features[lines[i]]``, for each i.
+
+        Without `lines`, `features` has one line for each row, or one line for all.
+        """
+        if lines is None:
+            lines = np.zeros_like(rows) if len(features) == 1 else np.arange(len(rows))
         term, owner = spans(self.starts, rows)
-        padded = np.concatenate([features, np.ones((len(features), 1))], axis=1)
-        values = self.coefficient[term] * padded[owner, self.feature[term]]
+        values, feature = self.coefficient[term], self.feature[term]
+        random = np.flatnonzero(feature != ONE)
+        values[random] *= features[lines[owner[random]], feature[random]]
         is_first = self._slots[1][term]
         if not is_first.all():
             values = np.add.reduceat(values, np.flatnonzero(is_first))
@@ -117,7 +138,7 @@ class Terms:
         if self.curves:
             for i, row in enumerate(rows.tolist()):
                 if row in self.curves:
-                    points = Points(features[i : i + 1], np.ones(1))
+                    points = Points(features[lines[i : i + 1]], np.ones(1))
                     result.curves[i] = Node("mean", (self.curves[row],), points)
         return result
 
@@ -127,6 +148,11 @@ class Terms:
         """The weighted sum of rows: `size` coefficients and a constant, and any nonlinear part."""
         if self.count == 1:
             factors = np.append(weights @ features, weights.sum())[self.feature]
+        elif self._is_sparse:
+            pair_row, feature, pair = self._pairs
+            own, line = spans(starts_of(pair_row, self.count), rows)
+            totals = sum_by(own, features[line, feature[own]] * weights[line], len(feature))
+            factors = np.append(totals, sum_by(rows, weights, self.count))[pair]
         else:
             totals = np.zeros((self.count, self.width + 1))
             order = np.argsort(rows, kind="stable")
@@ -198,8 +224,9 @@ class Terms:
 class RowValues:
     """All rows at one point, as a function of the scenario."""
 
+    # A line for each feature and a last one of constants. With `sparse`, only that last line.
     weights: Array
-    gathered: Array | None
+    sparse: SparseProduct | None
     curves: dict[int, Node]
     x: Array
     scale: Array | float
@@ -207,15 +234,13 @@ class RowValues:
     def __call__(self, features: Array) -> Array:
         """One line a scenario and one column a row."""
         weights = self.weights
-        if weights.shape[1] == 1:
+        if self.sparse is not None:
+            values = self.sparse(features)
+        elif weights.shape[1] == 1:
             values = (features @ weights[:-1, 0])[:, None]
-        elif self.gathered is None:
+        else:
             # Column-major, since a maximum along short contiguous lines is slow.
             values = (weights[:-1].T @ features.T).T
-        else:
-            values = _columns(features, self.gathered[0]) * weights[0]
-            for columns, line in zip(self.gathered[1:], weights[1:-1], strict=True):
-                values += _columns(features, columns) * line
         values += weights[-1]
         for row, curve in self.curves.items():
             scale = self.scale[row] if isinstance(self.scale, np.ndarray) else self.scale
@@ -235,9 +260,3 @@ class RowValues:
     def worst(self, features: Array) -> Array:
         values = self(features)
         return values[:, 0] if values.shape[1] == 1 else values.max(axis=1)
-
-
-def _columns(features: Array, columns: Array) -> Array:
-    if len(columns) == features.shape[1] and (np.diff(columns) == 1).all():
-        return features
-    return features.take(columns, axis=1) if features.flags.c_contiguous else features[:, columns]
