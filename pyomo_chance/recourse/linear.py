@@ -1,8 +1,9 @@
-"""Continuous recourse with fixed coefficients: ``W y + g(x, s) <= 0``, at the cost ``q.y``.
+"""Continuous recourse in linear rows is ``W y + g(x, s) <= 0``, at the cost ``q.y``.
 
 For multipliers u >= 0 on the rows, let ``floor(u) = min over the bounds of (q + W'u).y``. Then
-``u.g(x, s) + floor(u)`` is at most the cost of any recourse, in every scenario and at every x. With
-q = 0, u is a Farkas ray, and a positive value shows that there is no recourse.
+``u.g(x, s) + floor(u)`` is at most the cost of any recourse, at every x. With q = 0, u is a Farkas
+ray, and a positive value shows that there is no recourse. That holds in every scenario, unless W or
+q is random: the floor then belongs to one scenario.
 
 A scenario in which a chance constraint is dropped has its rows at minus infinity, so a multiplier
 that uses them says nothing there.
@@ -10,29 +11,44 @@ that uses them says nothing there.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..algebra.arrays import Array, sum_by
 from ..algebra.formula import ONE
+from ..algebra.matrices import Matrix, dense, matrix_of
 from ..algebra.program import Rows
 from ..errors import ModelError
-from ..masters.scenario_lp import OFF, ScenarioLp
+from ..masters.folding import OFF
+from ..masters.scenario_lp import FEASIBLE, RandomEntries, ScenarioLp
 from ..running.run import Run
 from ..running.stops import GaveUp
+from ..scenarios.chance import Chance, measure
+from ..scenarios.features import Features
 from ..scenarios.problem import Problem
 from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
+from .condensed import Condensed, Elimination
+from .multipliers import Mixer, Multipliers
+from .own_rays import OwnRays
 from .workers import LpFamily
+
+Family = LpFamily | Condensed
 
 # A row may miss by this share of the tolerance, so that the recount accepts the recourse.
 _EASING = 0.9
-# A reduced cost is the solver's noise below the first share of its own terms, and anything is
-# below the second share of the largest.
-_NOISE, _ROUNDING = 1e-9, 1e-12
-# A scenario is ordered by the rays that are tightest on a sample of so many.
-_RAYS_FOR_ORDER, _SCENARIOS_FOR_ORDER = 120, 300
+# A witness may miss by this share more, since it may lie on the eased row itself.
+_FOR_A_WITNESS = 0.05
+# A reduced cost is the solver's noise below this share of its own terms.
+_NOISE = 1e-9
+# Anything is rounding below this share of the largest of its kind.
+_ROUNDING = 1e-12
+# A scenario is ordered by so many rays, those that are tightest on a sample of so many.
+_RAYS_FOR_ORDER = 120
+_SCENARIOS_FOR_ORDER = 300
 _NUMBERS_AT_ONCE = 1 << 22
 
 
@@ -50,46 +66,13 @@ def why_not_linear(problem: Problem) -> str | None:
     return None
 
 
-@dataclass
-class Multipliers:
-    """Lines of multipliers on the scaled rows, with their floors."""
-
-    lines: Array
-    floors: Array
-
-    def __len__(self) -> int:
-        return len(self.floors)
-
-    def __getitem__(self, places: Array | slice) -> Multipliers:
-        return Multipliers(self.lines[places], self.floors[places])
-
-    def extend(self, other: Multipliers) -> None:
-        """Add those that are new."""
-        lines, floors = np.vstack([self.lines, other.lines]), np.append(self.floors, other.floors)
-        keys = np.ascontiguousarray(lines.astype(np.float32) + np.float32(0))
-        first = np.unique(keys.view(f"V{4 * keys.shape[1]}"), return_index=True)[1]
-        keep = np.append(np.arange(len(self)), np.sort(first[first >= len(self)]))
-        self.lines, self.floors = lines[keep], floors[keep]
-
-    def highest(self, excess: Array) -> tuple[Array, Array]:
-        """For each scenario the highest value, and which line has it."""
-        values, places = np.full(len(excess), -np.inf), np.zeros(len(excess), dtype=int)
-        step = max(_NUMBERS_AT_ONCE // max(len(self), 1), 1)
-        for start in range(0, len(excess) if len(self) else 0, step):
-            part, table = slice(start, start + step), excess[start : start + step] @ self.lines.T
-            table += self.floors
-            places[part] = table.argmax(axis=1)
-            values[part] = table[np.arange(len(table)), places[part]]
-        return values, places
-
-
 class LinearRecourse:
     """The scenarios' programs, and the rays that they have given so far."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         stage = problem.stage
         assert stage is not None
-        self.stage, self._run, first, both = stage, run, stage.first_size, stage.both
+        self.stage, self._run = stage, run
         parts = [stage.always, *(problem.chances[c] for c in stage.chances)]
         self.terms = Terms.stack([part.terms for part in parts])
         # For each row, the place of its chance constraint in the stage's list; -1 for none.
@@ -98,41 +81,76 @@ class LinearRecourse:
         self.tolerances = (
             _EASING * np.concatenate([10 * part.threshold for part in parts]) / self.scale
         )
+        self.may_drop, self._slopes = may_drop(problem), self.terms.slopes()
+        self._unit = stage.both.typical[stage.first_size :]
+        self._mixer = Mixer(self.terms, self.scale, stage.first_size)
+        self.cost_unit = _cost_unit(stage)
+        self._lp = lp = _scaled_lp(stage, self.terms, self.scale, self.cost_unit)
         self.has_fixed_slopes = bool(self.terms.has_fixed_coefficients.all())
-        self._slopes = self.terms.slopes()
-        self.may_drop = may_drop(problem)
-        self._unit = both.typical[first:]
-        matrix = _coefficients(self.terms, first, stage.size) * self._unit / self.scale[:, None]
-        lower, upper = both.lower[first:] / self._unit, both.upper[first:] / self._unit
-        cost = (
-            np.zeros(stage.size)
-            if stage.cost is None
-            else _coefficients(stage.cost, first, stage.size)[0]
-        )
-        self.cost_unit = (
-            float(np.median(np.abs(cost * self._unit)[cost != 0])) if cost.any() else 1.0
-        )
-        self._cheapest = LpFamily(
-            ScenarioLp(matrix, cost * self._unit / self.cost_unit, lower, upper), run
-        )
-
-        def with_slacks(slacks: Array, least: float) -> LpFamily:
-            count = slacks.shape[1]
-            cost = np.append(np.zeros(stage.size), np.ones(count))
-            bounds = (
-                np.append(lower, np.full(count, least)),
-                np.append(upper, np.full(count, np.inf)),
-            )
-            return LpFamily(ScenarioLp(np.hstack([matrix, -slacks]), cost, *bounds), run)
-
-        # The recourse with the most room in all rows, and the one that misses chance rows least.
-        self._roomiest = with_slacks(np.ones((len(matrix), 1)), -1.0)
-        self._closest = with_slacks(np.eye(len(matrix))[:, self.owner >= 0], 0.0)
+        # Whether the multipliers that `priced` gives for one scenario hold in the others too.
+        self.shares_multipliers = lp.is_fixed
         # Rays hold whatever the first stage and the budgets, so searches on one stage share them.
-        no_rays = Multipliers(np.empty((0, len(matrix))), np.empty(0))
+        no_rays, own = Multipliers(np.empty((0, self.terms.count)), np.empty(0)), None
+        if lp.random_cells is not None:
+            no_rays.picks = np.empty((0, stage.count), dtype=np.int32)
+            own = OwnRays(stage.count, self._mixer.variables, self.owner, len(stage.chances))
         self.rays: Multipliers = run.learned.setdefault(stage, no_rays)
-        # Each scenario's last roomy recourse, which often still suits it at the next point.
+        self._own: OwnRays | None = run.learned.setdefault((stage, OwnRays), own)
+        # Each scenario's last recourse, which often still suits it at the next point.
         self._witnesses = np.full((stage.count, stage.size), np.nan)
+
+    def _family(self, lp: ScenarioLp) -> LpFamily:
+        return LpFamily(lp, self.stage.features, self._run)
+
+    @cached_property
+    def _halves(self) -> Array:
+        """A column for each equality that always holds, with its two rows."""
+        folding, rng = self._lp.folding, np.random.default_rng(0)
+        # Two rows on one slot are halves if they agree at an arbitrary point and scenario.
+        x = self.stage.first_stage_of(rng.uniform(1, 2, self.stage.first_size))
+        sides = self.terms.at(x, scale=self.scale)(rng.uniform(1, 2, (1, self.terms.width)))[0]
+        sides, rows = sides / folding.factor, np.flatnonzero(self.owner < 0)
+        rows = rows[np.lexsort((sides[rows], folding.slot[rows]))]
+        first, second = rows[:-1], rows[1:]
+        is_pair = (folding.slot[first] == folding.slot[second]) & (
+            folding.factor[first] * folding.factor[second] < 0
+        )
+        is_pair &= np.abs(sides[first] - sides[second]) <= _ROUNDING * np.abs(sides[first])
+        once = np.unique(folding.slot[first[is_pair]], return_index=True)[1]
+        return np.array([first[is_pair][once], second[is_pair][once]])
+
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        return Elimination.of(self._lp, self._halves)
+
+    def _condensed(self, is_priced: bool) -> list[Family]:
+        if self._elimination is None:
+            return []
+        return [Condensed(self._lp, self._elimination, self.stage.features, self._run, is_priced)]
+
+    @cached_property
+    def _pricers(self) -> list[Family]:
+        return [*self._condensed(is_priced=True), self._family(self._lp)]
+
+    def _checkers(self) -> Iterator[tuple[Family, bool]]:
+        """Programs that find a recourse or a ray, quick ones first, and which is the last."""
+        yield from ((family, False) for family in self._quick_checkers)
+        yield self._roomiest, True
+
+    @cached_property
+    def _quick_checkers(self) -> list[Family]:
+        lp, condensed = self._lp, self._condensed(is_priced=False)
+        if condensed or isinstance(lp.matrix, np.ndarray):
+            return condensed
+        # Without a slack, bounds and equalities fold, which leaves far fewer rows.
+        soft = np.setdiff1d(np.flatnonzero(lp.folding.slot >= self.stage.size), self._halves)
+        return [self._family(lp.with_slacks(soft, 0 * soft, -1.0))]
+
+    @cached_property
+    def _roomiest(self) -> LpFamily:
+        """It finds the recourse with the most room in all rows, so it always has an optimum."""
+        rows = np.arange(self.terms.count)
+        return self._family(self._lp.with_slacks(rows, 0 * rows, -1.0))
 
     def excess(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """``g(x, s)`` scaled, one line a scenario. `dropped` has a column for each constraint."""
@@ -152,47 +170,132 @@ class LinearRecourse:
 
         If `hasty`, it stops at the first new rays, and the mask means nothing unless all is true.
         """
-        eased = self.excess(x, scenarios, dropped) - self.tolerances
-        lp = self._roomiest.lp
-        has_one = (self._witnesses[scenarios] @ lp.matrix[:, :-1].T + eased <= 0).all(axis=1)
+        limits = self.tolerances - self.excess(x, scenarios, dropped)
+        activity = self._lp.activity(self._witnesses[scenarios], self._features_of(scenarios))
+        has_one = (activity <= limits + _FOR_A_WITNESS * self.tolerances).all(axis=1)
         waiting = np.flatnonzero(~has_one)
-        closeness = self._tightest(eased[waiting]).highest(eased[waiting])[0]
+        closeness = self._closeness(self.rays, x, scenarios[waiting], dropped[waiting])
         waiting = waiting[np.argsort(-closeness, kind="stable")][np.count_nonzero(closeness > 0) :]
-        for places, solved in self._roomiest.waves(-eased[waiting]):
-            if np.isnan(solved.points).any():
-                raise GaveUp("The solver failed on a scenario's recourse. Rescale its rows.")
-            places, holds = waiting[places], solved.points[:, -1] <= _NOISE * _EASING
-            has_one[places] = holds
-            self._witnesses[scenarios[places[holds]]] = solved.points[holds, :-1]
-            known = len(self.rays)
-            if not holds.all():
-                rays = self._multipliers(solved.duals[~holds], 0 * self._cheapest.lp.cost)
-                self.rays.extend(rays[np.isfinite(rays.floors)])
+        scenarios, dropped, limits = scenarios[waiting], dropped[waiting], limits[waiting]
+        is_open, found = np.ones(len(waiting), dtype=bool), []
+        for places, holds, rays, spare in self._checks(limits, scenarios, is_open):
+            has_one[waiting[places]], known = holds, len(self.rays)
+            if self._own is not None:
+                is_news = rays.lines.any(axis=1) & ~(holds & dropped[places].any(axis=1))
+                found.append((scenarios[places[is_news]], rays[is_news], holds[is_news]))
+                continue
+            for own in (rays, spare):
+                self.rays.extend(own[np.isfinite(own.floors)])
             if hasty and len(self.rays) > known:
                 break
+            self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)
+        self._learn_own(found)
         return has_one
 
-    def _tightest(self, excess: Array) -> Multipliers:
-        if len(self.rays) <= _RAYS_FOR_ORDER or not len(excess):
-            return self.rays
-        sample = excess[:: len(excess) // _SCENARIOS_FOR_ORDER + 1]
-        values = (sample @ self.rays.lines.T).max(axis=0) + self.rays.floors
-        return self.rays[np.argsort(-values, kind="stable")[:_RAYS_FOR_ORDER]]
+    def _checks(
+        self, limits: Array, scenarios: Array, is_open: Array
+    ) -> Iterator[tuple[Array, Array, Multipliers, Multipliers]]:
+        """The places that each wave settles, which of them have a recourse, and two sets of rays.
+
+        The first has the failing scenarios' rays or, where each has its own, one for every place.
+        """
+        size = self.stage.size
+        for family, is_last in self._checkers():
+            for places, solved in family.waves(limits, scenarios, is_open):
+                is_lost = np.isnan(solved.points[:, 0])
+                if is_last and is_lost.any():
+                    raise GaveUp("The solver failed on a scenario's recourse. Rescale its rows.")
+                holds = ~is_lost & (solved.points[:, size:] <= FEASIBLE * _EASING).all(axis=1)
+                self._witnesses[scenarios[places[holds]]] = solved.points[holds, :size]
+                has_ray = ~holds if self._own is None else np.ones_like(holds)
+                rays = self._multipliers(solved.duals[has_ray], scenarios[places[has_ray]], False)
+                # A quick program settles a failure only with a ray that proves it.
+                is_settled = holds | is_last
+                proof = rays.floors - np.einsum("ij,ij->i", rays.lines, limits[places[has_ray]])
+                is_settled[has_ray] |= proof > 0
+                is_open[places[is_settled]] = False
+                spare = solved.duals[:0] if solved.spare_rays is None else solved.spare_rays
+                spare_rays = self._multipliers(spare, np.zeros(len(spare), dtype=int), False)
+                yield places[is_settled], holds[is_settled], rays[is_settled[has_ray]], spare_rays
+            if not is_open.any():
+                return
+
+    def _learn_own(self, found: list[tuple[Array, Multipliers, Array]]) -> None:
+        """Note each scenario's own ray, and make a line of them if any shows a new failure."""
+        if self._own is None:
+            return
+        has_failure = False
+        for scenarios, rays, holds in found:
+            is_valid = np.isfinite(rays.floors)
+            scenarios, rays = scenarios[is_valid], rays[is_valid]
+            table = self._mixer.by_variable(rays, self.stage.features, scenarios)
+            self._own.add(scenarios, table, self.users(rays), rays.lines @ self.tolerances)
+            has_failure |= not holds[is_valid].all()
+        if has_failure:
+            self._own.append_latest(self.rays, self.tolerances)
+
+    def _features_of(self, scenarios: Array) -> Array:
+        """The scenarios' features, where the program needs any."""
+        return self.stage.features[scenarios, : 0 if self._lp.is_fixed else None]
+
+    def _values(
+        self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array, is_eased: bool
+    ) -> Iterator[Array]:
+        """The rays' values, a few rays at a time: one line a scenario and one column a ray."""
+        x, own = x[: self.stage.first_size], self._own
+        step = max(_NUMBERS_AT_ONCE // max(len(scenarios), self.terms.count), 1)
+        features, dropping = self.stage.features[scenarios], np.flatnonzero(dropped.any(axis=1))
+        for start in range(0, len(rays), step):
+            part = rays[start : start + step]
+            if own is not None and part.picks is not None:
+                picks = part.picks[:, scenarios].T
+                values = (own.values(x) - is_eased * own.allowances)[picks]
+                values[(own.users[picks] & dropped[:, None]).any(axis=2)] = -OFF
+            else:
+                weights = self._mixer.by_feature(part, x)
+                values = features @ weights[:, :-1].T
+                values += weights[:, -1] - is_eased * (part.lines @ self.tolerances)
+                is_idle = dropped[dropping] @ self.users(part).T
+                values[dropping] = np.where(is_idle, -OFF, values[dropping])
+            yield values
+
+    def _closeness(self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array) -> Array:
+        """For each scenario the highest value of some rays. Above zero, it has no recourse."""
+        highest = np.full(len(scenarios), -np.inf)
+        if len(rays) > _RAYS_FOR_ORDER and len(scenarios) > _SCENARIOS_FOR_ORDER:
+            sample = slice(None, None, len(scenarios) // _SCENARIOS_FOR_ORDER + 1)
+            values = self.worst_for_rays(rays, x, scenarios[sample], dropped[sample])[1]
+            # Own rays say little of other scenarios, so none of them is left out.
+            most = _RAYS_FOR_ORDER if self._own is None else None
+            rays = rays[np.argsort(-values, kind="stable")[:most]]
+        for values in self._values(rays, x, scenarios, dropped, True) if len(scenarios) else ():
+            highest = np.maximum(highest, values.max(axis=1))
+        return highest
+
+    def _strike_out(
+        self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array, is_open: Array
+    ) -> None:
+        """Close the open scenarios that these rays show to have no recourse."""
+        if len(rays):
+            is_open[is_open] = self._closeness(rays, x, scenarios[is_open], dropped[is_open]) <= 0
 
     def cheapest(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """The recourse, one line a scenario; NaN where there is none."""
         if self.stage.cost is not None:
-            return self.priced(x, scenarios, dropped)[0]
+            return self._unscaled(self._optima(x, scenarios, dropped)[0])
         has_one = self.feasible(x, scenarios, dropped)
         points = np.where(has_one[:, None], self._witnesses[scenarios], np.nan)
-        # Without a cost, a scenario that fails gets the recourse that comes closest.
-        failing = np.flatnonzero(has_one & dropped.any(axis=1))
+        # Without a cost, a scenario that fails gets the recourse that comes closest. That is only a
+        # courtesy, and too dear where the whole program is never solved otherwise.
+        failing = np.flatnonzero(has_one & dropped.any(axis=1) & (self._elimination is None))
         limits = self.tolerances - self.excess(
             x, scenarios[failing], np.zeros_like(dropped[failing])
         )
         for pattern in np.unique(dropped[failing], axis=0):
             own = np.flatnonzero((dropped[failing] == pattern).all(axis=1))
-            for places, solved in self._closest_with(pattern).waves(limits[own]):
+            rows = np.flatnonzero(np.append(pattern, False)[self.owner])
+            closest = self._family(self._lp.with_slacks(rows, np.arange(len(rows)), 0.0))
+            for places, solved in closest.waves(limits[own], scenarios[failing[own]]):
                 is_found = ~np.isnan(solved.points[:, 0])
                 points[failing[own[places[is_found]]]] = solved.points[is_found, : self.stage.size]
         return self._unscaled(points)
@@ -201,38 +304,50 @@ class LinearRecourse:
         both, later = self.stage.both, slice(self.stage.first_size, None)
         return np.clip(points * self._unit, both.lower[later], both.upper[later])
 
-    def _closest_with(self, dropped: Array) -> LpFamily:
-        lp, slacks = self._closest.lp, np.where(dropped[self.owner[self.owner >= 0]], np.inf, 0.0)
-        upper = np.append(lp.upper[: self.stage.size], slacks)
-        return LpFamily(replace(lp, upper=upper), self._run)
-
     def priced(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Multipliers]:
         """The cheapest recourse, NaN where there is none, and each scenario's multipliers."""
-        excess, lp = self.excess(x, scenarios, dropped), self._cheapest.lp
-        points, duals = np.full((len(excess), self.stage.size), np.nan), np.zeros(excess.shape)
-        waiting = np.flatnonzero(self._tightest(excess).highest(excess - self.tolerances)[0] <= 0)
-        # The rows hold exactly where they can, so that the tolerance is no source of gain.
-        for easing in (0.0, self.tolerances):
-            for places, solved in self._cheapest.waves(easing - excess[waiting]):
-                points[waiting[places]], duals[waiting[places]] = solved.points, solved.duals
-                if len(unbounded := waiting[places[solved.is_unbounded]]):
-                    require_irrelevant(
-                        self.stage, self.may_drop, scenarios[unbounded], dropped[unbounded]
-                    )
-                    self.feasible(x, scenarios[unbounded], dropped[unbounded])
-                    points[unbounded] = self._witnesses[scenarios[unbounded]]
-            waiting = waiting[np.isnan(points[waiting, 0])]
-            waiting = waiting[self.feasible(x, scenarios[waiting], dropped[waiting])]
-        return self._unscaled(points), self._multipliers(duals, lp.cost)
+        points, duals = self._optima(x, scenarios, dropped)
+        return self._unscaled(points), self._multipliers(duals, scenarios, True)
 
-    def _multipliers(self, duals: Array, cost: Array) -> Multipliers:
+    def _optima(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Array]:
+        limits = -self.excess(x, scenarios, dropped)
+        points, duals = np.full((len(limits), self.stage.size), np.nan), np.zeros(limits.shape)
+        is_open = self._closeness(self.rays, x, scenarios, dropped) <= 0
+        # The rows hold exactly where they can, so that the tolerance is no source of gain.
+        for family, is_eased in ((own, eased) for own in self._pricers for eased in (False, True)):
+            if not is_open.any():
+                break
+            eased = limits + self.tolerances if is_eased else limits
+            failed = [np.empty(0, int)]
+            for places, solved in family.waves(eased, scenarios, is_open):
+                is_found = ~np.isnan(solved.points[:, 0])
+                found, unbounded = places[is_found], places[solved.is_unbounded]
+                points[found], duals[found] = solved.points[is_found], solved.duals[is_found]
+                self._witnesses[scenarios[found]], is_open[found] = points[found], False
+                if len(unbounded):
+                    own, pattern = scenarios[unbounded], dropped[unbounded]
+                    require_irrelevant(self.stage, self.may_drop, own, pattern)
+                    self.feasible(x, own, pattern)
+                    points[unbounded], is_open[unbounded] = self._witnesses[own], False
+                failed.append(places[is_open[places]])
+                # Shared rays of these failures may spare later scenarios their solves.
+                if self._own is None and len(failed[-1]):
+                    known, lost = len(self.rays), failed.pop()
+                    is_open[lost] = self.feasible(x, scenarios[lost], dropped[lost])
+                    self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)
+            if len(lost := np.concatenate(failed)):
+                is_open[lost] = self.feasible(x, scenarios[lost], dropped[lost])
+        return points, duals
+
+    def _multipliers(self, duals: Array, scenarios: Array, is_priced: bool) -> Multipliers:
         """The floor is worked out here, so a cut is valid whatever the solver's accuracy."""
-        lp = self._cheapest.lp
+        lp, features = self._lp, self._features_of(scenarios)
         duals = np.where(
             duals > _ROUNDING * duals.max(axis=1, keepdims=True, initial=0.0), duals, 0.0
         )
-        reduced = cost + duals @ lp.matrix
-        terms = np.abs(cost) + duals @ np.abs(lp.matrix)
+        cost = lp.costs(features) if is_priced else 0.0
+        reduced = cost + lp.weighed(duals, features)
+        terms = np.abs(cost) + lp.weighed(duals, features, absolute=True)
         bounds = np.where(reduced > 0, lp.lower, lp.upper)
         is_noise = np.abs(reduced) <= _NOISE * terms + _ROUNDING * terms.max(
             axis=1, keepdims=True, initial=0.0
@@ -245,24 +360,20 @@ class LinearRecourse:
         self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array
     ) -> tuple[Array, Array]:
         """For each ray, its worst scenario and its value there."""
-        excess = self.excess(x, scenarios, dropped)
-        step = max(_NUMBERS_AT_ONCE // len(excess), 1)
-        tables = (
-            rays.lines[start : start + step] @ excess.T for start in range(0, len(rays), step)
-        )
-        worst = np.concatenate([np.empty(0, int), *(table.argmax(axis=1) for table in tables)])
-        return scenarios[worst], np.einsum("ij,ij->i", rays.lines, excess[worst]) + rays.floors
+        worst, highest = [np.empty(0, int)], [np.empty(0)]
+        for values in self._values(rays, x, scenarios, dropped, False):
+            worst.append(values.argmax(axis=0))
+            highest.append(values[worst[-1], np.arange(values.shape[1])])
+        return scenarios[np.concatenate(worst)], np.concatenate(highest)
 
     def rows_of(self, multipliers: Multipliers, scenarios: Array) -> Rows:
         """``u.g(x, s) + floor <= 0``, for each line in its scenario."""
-        features = np.pad(self.stage.features[scenarios], ((0, 0), (0, 1)), constant_values=1.0)
-        terms, is_first = self.terms, self.terms.variable < self.stage.first_size
-        products = (multipliers.lines / self.scale)[:, terms.row[is_first]]
-        products *= features[:, terms.feature[is_first]] * terms.coefficient[is_first]
-        width = self.stage.first_size + 1
-        cells = np.arange(len(features))[:, None] * width + terms.variable[is_first] % width
-        lines = sum_by(cells.ravel(), products.ravel(), len(features) * width).reshape(-1, width)
-        return Rows.dense(lines[:, :-1], -lines[:, -1] - multipliers.floors)
+        if self._own is not None and multipliers.picks is not None:
+            table = self._own.table[multipliers.picks[np.arange(len(scenarios)), scenarios]]
+        else:
+            table = self._mixer.by_variable(multipliers, self.stage.features, scenarios)
+        rows = Rows.dense(table[:, 1:], -table[:, 0])
+        return replace(rows, column=self._mixer.variables[1:][rows.column])
 
     def mean_row(self, totals: Array, floor: float) -> Rows:
         """The optimality cut, from the means of ``outer(u[s], [features[s], 1])`` and floors."""
@@ -274,26 +385,29 @@ class LinearRecourse:
         return Rows.dense(line[:-1], -line[-1] - self.cost_unit * floor)
 
     def terms_of(self, rays: Multipliers) -> Terms:
-        """The rays as rows of a chance constraint on the first stage."""
-        terms, is_first = self.terms, self.terms.variable < self.stage.first_size
-        width = terms.width + 1
-        keys = (
-            (np.append(terms.variable[is_first], ONE) + 1) * width
-            + np.append(terms.feature[is_first], ONE)
-            + 1
-        )
-        keys, slot = np.unique(keys, return_inverse=True)
-        mixing = np.zeros((terms.count, len(keys)))
-        np.add.at(mixing, (terms.row[is_first], slot[:-1]), terms.coefficient[is_first])
-        table = (rays.lines / self.scale) @ mixing
-        table[:, slot[-1]] += rays.floors
-        row, place = np.nonzero(table)
-        variable, feature = np.divmod(keys[place], width)
-        return Terms(len(rays), terms.width, row, variable - 1, feature - 1, table[row, place])
+        """Rays that all scenarios share, as rows of a chance constraint on the first stage."""
+        assert rays.picks is None, "Own rays stand on a table of their own: use chance_of."
+        return self._mixer.terms(rays)
+
+    def chance_of(self, chance: Chance, rays: Multipliers, typical: Array) -> Chance:
+        """The chance constraint with these rays as its rows, for variables of these sizes."""
+        if not len(rays):
+            rays = Multipliers(np.zeros((1, self.terms.count)), np.array([-1.0]))
+        if self._own is not None and rays.picks is not None:
+            terms, table = self._own.terms(rays.picks)
+            chance = replace(chance, features=Features.of(table, chance.name))
+        else:
+            terms = self.terms_of(rays)
+        sizes = measure(terms, chance.pilot, typical, self.stage.both.tolerance)
+        return replace(chance, terms=terms, **sizes)
 
     def users(self, rays: Multipliers) -> Array:
         """For each ray and each chance constraint, whether the ray uses that one's rows."""
-        return (rays.lines > 0) @ (self.owner[:, None] == np.arange(len(self.stage.chances)))
+        edges = np.searchsorted(self.owner, np.arange(len(self.stage.chances) + 1))
+        users = np.zeros((len(rays), len(self.stage.chances)), dtype=bool)
+        for c in range(users.shape[1]):
+            users[:, c] = rays.lines[:, edges[c] : edges[c + 1]].any(axis=1)
+        return users
 
 
 def may_drop(problem: Problem) -> Array:
@@ -317,9 +431,43 @@ def require_irrelevant(
         )
 
 
-def _coefficients(terms: Terms, first: int, size: int) -> Array:
-    matrix, is_later = np.zeros((terms.count, size)), terms.variable >= first
-    np.add.at(
-        matrix, (terms.row[is_later], terms.variable[is_later] - first), terms.coefficient[is_later]
-    )
-    return matrix
+def _cost_unit(stage: SecondStage) -> float:
+    """The median size of a recourse variable's cost."""
+    if stage.cost is None:
+        return 1.0
+    cost, features = stage.cost, np.append(np.abs(stage.features).mean(axis=0), 1.0)
+    is_later = cost.variable >= stage.first_size
+    sizes = np.abs(cost.coefficient) * features[cost.feature] * stage.both.typical[cost.variable]
+    sizes = sum_by(cost.variable[is_later], sizes[is_later], stage.both.size)
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+
+def _scaled_lp(stage: SecondStage, terms: Terms, scale: Array, cost_unit: float) -> ScenarioLp:
+    both, later = stage.both, slice(stage.first_size, None)
+    matrix, cells = _coefficients(stage, terms, scale)
+    cost, costs = np.zeros(stage.size), None
+    if stage.cost is not None:
+        line, costs = _coefficients(stage, stage.cost, np.array([cost_unit]))
+        cost = dense(line)[0]
+    lower, upper = (bound[later] / both.typical[later] for bound in (both.lower, both.upper))
+    return ScenarioLp(matrix, cost, lower, upper, cells, costs)
+
+
+def _coefficients(
+    stage: SecondStage, terms: Terms, scale: Array
+) -> tuple[Matrix, RandomEntries | None]:
+    """The recourse's scaled coefficients: those that are fixed, and any that are random."""
+    is_later = terms.variable >= stage.first_size
+    row, variable, feature = (own[is_later] for own in (terms.row, terms.variable, terms.feature))
+    value = terms.coefficient[is_later] * stage.both.typical[variable] / scale[row]
+    column, is_random = variable - stage.first_size, feature != ONE
+    cell = row * stage.size + column
+    cells = np.unique(cell[is_random])
+    is_fixed, place = ~np.isin(cell, cells), np.searchsorted(cells, cell)
+    matrix = matrix_of(row[is_fixed], column[is_fixed], value[is_fixed], (terms.count, stage.size))
+    if not len(cells):
+        return matrix, None
+    shape, is_constant = (terms.width, len(cells)), ~is_fixed & ~is_random
+    slopes = matrix_of(feature[is_random], place[is_random], value[is_random], shape)
+    constant = sum_by(place[is_constant], value[is_constant], len(cells))
+    return matrix, RandomEntries(cells // stage.size, cells % stage.size, slopes, constant)

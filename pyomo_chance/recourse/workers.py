@@ -1,4 +1,4 @@
-"""Solving many scenarios' programs, on all cores or on the user's Dask client.
+"""Many scenarios' programs are solved on all cores, or on the user's Dask client.
 
 The scenarios go out in chunks and waves whose sizes do not depend on the workers, and each chunk
 starts from a fresh solver. So the answer is the same wherever they run.
@@ -10,73 +10,133 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..masters.scenario_lp import Basis, ScenarioLp, Solved
+from ..masters.scenario_lp import Basis, Chunk, ScenarioLp, Solved, WarmStart
 from ..running.run import Run
 
-# The first waves are small, since their rays or bases may settle the rest.
-_FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_IN_A_FIRST_WAVE, _MOST_CHUNKS = 24, 250, 2, 16
+# A chunk takes about this much work, so that a time limit is noticed soon.
+_WORK_OF_A_CHUNK = 60.0
+_SMALLEST_CHUNK = 4
+_LARGEST_CHUNK = 250
+# The first chunks are this many times smaller, since their rays or bases may settle the rest.
+_FIRST_CHUNK_DIVISOR = 10
+_CHUNKS_IN_A_FIRST_WAVE = 2
+_MOST_CHUNKS = 32
+# A chunk of less work than this takes less time than handing it over does.
+_LEAST_WORK_TO_HAND_OVER = 10.0
 # A basis is tried on all open scenarios if it fits this share of a probe, since a try costs about
-# that share of a solve. So many are remembered.
-_WORTHWHILE_SHARE, _PROBE, _MOST_BASES = 0.004, 500, 400
-_WORK_OF_A_SOLVE, _ENTRIES_IN_A_UNIT = 0.15, 3_000
+# that share of a solve.
+_WORTHWHILE_SHARE = 0.004
+_PROBE = 500
+_MOST_BASES = 400
+# Chunks look for bases to share while those settle this share of the scenarios.
+_LEAST_SHARED = 0.05
+_WORK_OF_A_SOLVE = 0.15
+_ENTRIES_IN_A_UNIT = 3_000
 
 
 class LpFamily:
-    """A `ScenarioLp`, and the bases that have served it well."""
+    """A `ScenarioLp`, each scenario's last basis, and the bases that have served many."""
 
-    def __init__(self, lp: ScenarioLp, run: Run) -> None:
-        self.lp, self._run = lp, run
+    def __init__(self, lp: ScenarioLp, features: Array, run: Run) -> None:
+        self.lp, self._features, self._run = lp, features, run
         self._uses: dict[Basis, int] = {}
+        self._starts: dict[int, WarmStart] = {}
+        self._latest: WarmStart | None = None
 
-    def waves(self, limits: Array) -> Iterator[tuple[Array, Solved]]:
-        """The places of some of the lines with their results, earlier lines first, until done."""
-        waiting, chunk, chunks = np.arange(len(limits)), _FIRST_CHUNK, _CHUNKS_IN_A_FIRST_WAVE
+    @property
+    def _work_of_a_solve(self) -> float:
+        return _WORK_OF_A_SOLVE + len(self.lp.entries[0]) / _ENTRIES_IN_A_UNIT
+
+    def waves(
+        self, limits: Array, scenarios: Array, is_open: Array | None = None
+    ) -> Iterator[tuple[Array, Solved]]:
+        """The places of some of the lines with their results, earlier lines first, until done.
+
+        Between waves, the caller may strike lines out of the mask `is_open`.
+        """
+        if not len(limits):
+            return
+        is_open = np.ones(len(limits), dtype=bool) if is_open is None else is_open
+        largest = int(
+            np.clip(_WORK_OF_A_CHUNK / self._work_of_a_solve, _SMALLEST_CHUNK, _LARGEST_CHUNK)
+        )
+        size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE
         bases = sorted(self._uses, key=self._uses.__getitem__, reverse=True)[:_MOST_BASES]
         self._uses = {basis: self._uses[basis] // 2 for basis in bases}
-        while len(waiting):
+        waiting, shared, solves = np.arange(len(limits)), 0, 0
+        while len(waiting := waiting[is_open[waiting]]):
             for basis in bases:
                 probe = limits[waiting[:: len(waiting) // _PROBE + 1]]
                 if len(waiting) and self.lp.points_of(basis, probe)[0].mean() >= _WORTHWHILE_SHARE:
                     fits, points = self.lp.points_of(basis, limits[waiting])
                     self._uses[basis] += len(points)
-                    duals = np.broadcast_to(basis.duals, (len(points), len(basis.duals)))
+                    shared += len(points)
+                    duals = np.tile(basis.duals, (len(points), 1))
                     yield waiting[fits], Solved(points, duals, np.zeros(len(points), dtype=bool))
-                    waiting = waiting[~fits]
-            self._run.clock.check_time()
-            wave, waiting = waiting[: chunk * chunks], waiting[chunk * chunks :]
-            parts = [wave[start : start + chunk] for start in range(0, len(wave), chunk)]
-            results = _mapped(self.lp, [limits[part] for part in parts])
+                    waiting = waiting[~fits & is_open[waiting]]
+            wave, waiting = waiting[: size * chunks], waiting[size * chunks :]
+            if not len(wave):
+                return
+            parts = np.array_split(wave, -(-len(wave) // size))
+            pays = shared >= _LEAST_SHARED * solves
+            # One chunk of each wave always looks, since a larger chunk may find what pays.
+            results = self._solve(limits, scenarios, parts, len(parts) if pays else 1)
             found = {basis: uses for solved in results for basis, uses in solved.bases}
             self._uses.update(found)
             bases = sorted(found, key=found.__getitem__, reverse=True)
-            solves = sum(solved.solves for solved in results)
-            self._run.log.scenario_solves += solves
-            self._run.clock.work += solves * (
-                _WORK_OF_A_SOLVE + np.count_nonzero(self.lp.matrix) / _ENTRIES_IN_A_UNIT
-            )
-            if results:
-                points = np.vstack([solved.points for solved in results])
-                duals = np.vstack([solved.duals for solved in results])
-                is_unbounded = np.concatenate([solved.is_unbounded for solved in results])
-                yield wave, Solved(points, duals, is_unbounded)
-            chunks = min(2 * chunks, _MOST_CHUNKS) if chunk == _LARGEST_CHUNK else chunks
-            chunk = min(2 * chunk, _LARGEST_CHUNK)
+            shared, solves = shared + sum(found.values()), solves + len(wave)
+            points = np.vstack([solved.points for solved in results])
+            duals = np.vstack([solved.duals for solved in results])
+            yield wave, Solved(points, duals, np.hstack([own.is_unbounded for own in results]))
+            chunks = min(2 * chunks, _MOST_CHUNKS) if size == largest else chunks
+            size = min(2 * size, largest)
+
+    def _solve(
+        self, limits: Array, scenarios: Array, parts: list[Array], sharing: int
+    ) -> list[Solved]:
+        """The first `sharing` parts look for bases to share."""
+        chunks, run = [], self._run
+        for number, part in enumerate(parts):
+            starts = [self._starts.get(s) for s in scenarios[part].tolist()]
+            starts[0] = starts[0] or self._latest
+            features = self._features[scenarios[part], : 0 if self.lp.is_fixed else None]
+            chunks.append(Chunk(limits[part], features, starts, number < sharing))
+        is_long = len(parts[0]) * self._work_of_a_solve >= _LEAST_WORK_TO_HAND_OVER
+        results = _mapped(self.lp, chunks, run, is_long and len(chunks) > 1)
+        for part, solved in zip(parts, results, strict=True):
+            for place, start in solved.starts.items():
+                self._starts[int(scenarios[part[place]])] = self._latest = start
+            run.log.scenario_solves += len(solved.starts)
+            run.clock.work += len(solved.starts) * self._work_of_a_solve
+        return results
 
 
-def _mapped(lp: ScenarioLp, chunks: Sequence[Array]) -> list[Solved]:
-    # Small chunks take less time than handing them over does.
-    if len(chunks) < 2 or len(chunks[0]) < _LARGEST_CHUNK / 4:
-        return [lp.solve(chunk) for chunk in chunks]
-    if (client := _dask_client()) is not None:
-        return list(client.gather([client.submit(lp.solve, chunk, pure=False) for chunk in chunks]))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(cores or 1, len(chunks))) as pool:
-        return list(pool.map(lp.solve, chunks))
+def _mapped(lp: ScenarioLp, chunks: Sequence[Chunk], run: Run, hands_over: bool) -> list[Solved]:
+    """The time limit is checked before each chunk, and cancels those that have not begun."""
+    with ExitStack() as stack:
+        futures: list[Any] = []
+        if hands_over and (client := _dask_client()) is not None:
+            futures = [client.submit(lp.solve, chunk, pure=False) for chunk in chunks]
+            stack.callback(client.cancel, futures)
+        elif hands_over and _cores() > 1:
+            pool = ThreadPoolExecutor(min(_cores(), len(chunks)))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            futures = [pool.submit(lp.solve, chunk) for chunk in chunks]
+        results = []
+        for place, chunk in enumerate(chunks):
+            run.clock.check_time()
+            results.append(futures[place].result() if futures else lp.solve(chunk))
+        return results
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _dask_client() -> Any:
