@@ -1,7 +1,9 @@
-"""A convex lower model of the mean recourse cost, from the multipliers that solves have given.
+"""A convex lower model of each scenario's recourse cost is built from the multipliers of solves.
 
-Each scenario has its own last multipliers, so the model is exact at the last point that was priced.
-The commonest ones bound the cost of every scenario that keeps the rows they use.
+Each scenario keeps its own latest cuts, so the model is exact at the last point that was priced.
+Where the scenarios differ only in their right-hand sides, the commonest multipliers serve them all.
+A cut holds in every scenario that keeps the chance constraints whose rows it uses, so one model
+serves every choice of what to give up.
 """
 
 from __future__ import annotations
@@ -12,63 +14,121 @@ from ..algebra.arrays import Array
 from ..algebra.program import Rows
 from .linear import LinearRecourse, Multipliers
 
-_MOST_SHARED = 40
+# The scenarios' own cuts may take this many numbers, about 100 MB.
+_MOST_NUMBERS = 12_000_000
+# With fewer cuts a scenario would forget the centre of the trust region after two poor steps.
+_FEWEST_CUTS = 4
+# Older cuts than these were taken far from the optimum.
+_MOST_CUTS = 40
+# A table of this many scenarios times shared cuts is read in about a millisecond.
+_SHARED_NUMBERS = 300_000
+# These few pay even with very many scenarios, since each may save a pass over all.
+_FEWEST_SHARED = 40
+# Further multipliers each suit only the scenario that they came from.
+_MOST_SHARED = 200
+# Picking lines out of a table costs as much as multiplying this many of them.
+_COST_OF_PICKING = 4
 
 
 class MeanCost:
-    def __init__(self, recourse: LinearRecourse, scenarios: Array, dropped: Array) -> None:
-        self._recourse, self._scenarios, self._dropped = recourse, scenarios, dropped
-        stage = recourse.stage
-        self._weights = stage.weights[scenarios]
-        features = np.pad(stage.features[scenarios], ((0, 0), (0, 1)), constant_values=1.0)
-        self._weighted = features * self._weights[:, None]
-        self._own: Multipliers | None = None
-        self._shared = recourse.rays[:0]
-        self._totals = np.empty(0)
-        # With fixed slopes x only shifts the rows, so each multiplier's value at 0 is kept.
-        self._at_zero: tuple[Array, Array] | None = None
+    """A cut is a line of slopes on `columns` of the first stage, followed by a constant."""
 
-    @property
-    def is_known(self) -> bool:
-        return self._own is not None
+    def __init__(self, recourse: LinearRecourse) -> None:
+        self._recourse, stage = recourse, recourse.stage
+        seen = np.unique(recourse.terms.variable)
+        self.columns = seen[(seen >= 0) & (seen < stage.first_size)]
+        width, chances = len(self.columns) + 1, len(stage.chances)
+        depth = int(np.clip(_MOST_NUMBERS // (stage.count * width), _FEWEST_CUTS, _MOST_CUTS))
+        self._cuts = np.zeros((depth, stage.count, width))
+        self._uses = np.zeros((depth, stage.count, chances), dtype=bool)
+        self._filled = np.zeros(stage.count, dtype=int)
+        # When each cut was last the highest of its scenario. The one unused longest makes room.
+        self._last_needed, self._now = np.zeros((depth, stage.count), dtype=np.int32), 0
+        self._most_shared = int(
+            np.clip(_SHARED_NUMBERS // stage.count, _FEWEST_SHARED, _MOST_SHARED)
+        )
+        self._shared_slopes = np.empty((0, width - 1))
+        self._shared_constants = np.empty((stage.count, 0))
+        self._shared_uses = np.empty((0, chances), dtype=bool)
+        self._shared_keys = np.empty(0, dtype=np.float32)
 
-    def learn(self, own: Multipliers, is_solved: Array) -> None:
-        is_lost = ~(is_solved & np.isfinite(own.floors))
-        if is_lost.any():
-            if self._own is None:
-                return
-            own.lines[is_lost] = self._own.lines[is_lost]
-            own.floors[is_lost] = self._own.floors[is_lost]
-        keys = own.lines @ np.sqrt(np.arange(2, own.lines.shape[1] + 2))
-        _, first, counts = np.unique(keys.astype(np.float32), return_index=True, return_counts=True)
-        common = own[first[np.argsort(-counts, kind="stable")[: _MOST_SHARED // 2]]]
-        common.extend(self._shared)
-        self._own, self._shared, self._at_zero = own, common[:_MOST_SHARED], None
-        self._totals = own.lines.T @ self._weighted
+    def learn(self, scenarios: Array, multipliers: Multipliers) -> None:
+        """Keep the optimal multipliers of these scenarios."""
+        is_useful = np.isfinite(multipliers.floors)
+        if not is_useful.all():
+            scenarios, multipliers = scenarios[is_useful], multipliers[np.flatnonzero(is_useful)]
+        if not len(scenarios):
+            return
+        recourse, depth = self._recourse, len(self._cuts)
+        cuts = self._lines_of(recourse.rows_of(multipliers, scenarios))
+        uses, filled = recourse.users(multipliers), self._filled[scenarios]
+        slots = np.where(filled < depth, filled, self._last_needed[:, scenarios].argmin(axis=0))
+        self._now += 1
+        self._cuts[slots, scenarios], self._uses[slots, scenarios] = cuts, uses
+        self._last_needed[slots, scenarios] = self._now
+        self._filled[scenarios] = np.minimum(filled + 1, depth)
+        if recourse.has_fixed_slopes:
+            self._share(multipliers, cuts, uses)
 
-    def cut_at(self, x: Array) -> Rows:
-        """The row that touches the model at x, and keeps the mean cost's column above it."""
-        assert self._own is not None
-        own, shared = self._values(x)
-        places = shared.argmax(axis=1)
-        moved = np.flatnonzero(shared[np.arange(len(own)), places] > own)
-        change = self._shared.lines[places[moved]] - self._own.lines[moved]
-        floors = self._shared.floors[places[moved]] - self._own.floors[moved]
-        floor = self._weights @ self._own.floors + self._weights[moved] @ floors
-        return self._recourse.mean_row(self._totals + change.T @ self._weighted[moved], floor)
+    def _lines_of(self, rows: Rows) -> Array:
+        lines = np.zeros((len(rows), len(self.columns) + 1))
+        lines[rows.row, np.searchsorted(self.columns, rows.column)] = rows.value
+        lines[:, -1] = -rows.upper
+        return self._recourse.cost_unit * lines
 
-    def _values(self, x: Array) -> tuple[Array, Array]:
-        assert self._own is not None
-        recourse, has_fixed_slopes = self._recourse, self._recourse.has_fixed_slopes
-        if self._at_zero is None or not has_fixed_slopes:
-            excess = recourse.excess(
-                0 * x if has_fixed_slopes else x, self._scenarios, self._dropped
-            )
-            own = np.einsum("ij,ij->i", self._own.lines, excess) + self._own.floors
-            self._at_zero = own, excess @ self._shared.lines.T + self._shared.floors
-        if not has_fixed_slopes:
-            return self._at_zero
-        shift = recourse.shift(x)
-        return self._at_zero[0] + self._own.lines @ shift, self._at_zero[
-            1
-        ] + self._shared.lines @ shift
+    def _share(self, multipliers: Multipliers, cuts: Array, uses: Array) -> None:
+        """The commonest new multipliers take the places of up to half of the old ones."""
+        recourse, stage, most = self._recourse, self._recourse.stage, self._most_shared
+        mixing = np.sqrt(np.arange(2, recourse.terms.count + 2))
+        keys = (multipliers.lines @ mixing).astype(np.float32)
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        common = first[np.argsort(-counts, kind="stable")]
+        new = common[~np.isin(keys[common], self._shared_keys)][: most // 2]
+        if not len(new):
+            return
+        everyone, kept = np.arange(stage.count), np.zeros_like(recourse.may_drop)
+        at_zero = recourse.excess(np.zeros(stage.first_size), everyone, kept)
+        constants = (multipliers[new].lines @ at_zero.T).T + multipliers.floors[new]
+        old = slice(most - len(new))
+        self._shared_constants = np.hstack(
+            [recourse.cost_unit * constants, self._shared_constants[:, old]]
+        )
+        self._shared_slopes = np.vstack([cuts[new, :-1], self._shared_slopes[old]])
+        self._shared_uses = np.vstack([uses[new], self._shared_uses[old]])
+        self._shared_keys = np.append(keys[new], self._shared_keys[old])
+
+    def at(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Array]:
+        """Each scenario's modelled cost, minus infinity without any cut, and its highest cut."""
+        seen = np.append(x[self.columns], 1.0)
+        values, slots = np.full(len(scenarios), -np.inf), np.zeros(len(scenarios), dtype=int)
+        filled, drops = self._filled[scenarios], dropped.any()
+        for slot in range(filled.max(initial=0)):
+            places = np.flatnonzero(filled > slot)
+            if drops:
+                is_idle = (self._uses[slot, scenarios[places]] & dropped[places]).any(axis=1)
+                places = places[~is_idle]
+            if _COST_OF_PICKING * len(places) < len(self._filled):
+                own = self._cuts[slot, scenarios[places]] @ seen
+            else:
+                own = (self._cuts[slot] @ seen)[scenarios[places]]
+            is_higher = own >= values[places]
+            values[places[is_higher]], slots[places[is_higher]] = own[is_higher], slot
+        self._last_needed[slots, scenarios] = self._now
+        cuts = self._cuts[slots, scenarios]
+        if len(self._shared_keys):
+            self._raise_by_shared(seen[:-1], scenarios, dropped, values, cuts)
+        return values, cuts
+
+    def _raise_by_shared(
+        self, seen: Array, scenarios: Array, dropped: Array, values: Array, cuts: Array
+    ) -> None:
+        table = self._shared_constants[scenarios]
+        table += self._shared_slopes @ seen
+        for c, gives_up in enumerate(dropped.T):
+            table[np.ix_(gives_up, self._shared_uses[:, c])] = -np.inf
+        best = table.argmax(axis=1)
+        raised = np.flatnonzero(table[np.arange(len(table)), best] > values)
+        best = best[raised]
+        values[raised] = table[raised, best]
+        cuts[raised, :-1] = self._shared_slopes[best]
+        cuts[raised, -1] = self._shared_constants[scenarios[raised], best]

@@ -1,146 +1,359 @@
-"""The best first stage for a fixed choice of what each scenario gives up: the L-shaped method.
+"""The L-shaped method finds the best first stage for a fixed choice of what scenarios give up.
 
-Known rays and multipliers are checked on all scenarios in one product, until the master meets them.
-Only then are scenario programs solved, to confirm the point or to bring new ones.
+Steps stay in a trust region around the best point that was priced (Linderoth and Wright, 2003).
+Before any scenario is solved at a step, the master learns there all that the known cuts can tell.
+The first steps are taken on growing samples, and integers join in only after their relaxation.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 
-from ..algebra.accuracy import is_within_gap
+from ..algebra.accuracy import meets, objective_noise, objective_size
 from ..algebra.arrays import Array
-from ..algebra.program import Program, Rows
-from ..formulations.balls import convex_part_at
-from ..formulations.cvar import tail_mass
+from ..algebra.program import Program
+from ..formulations.extensive import Copies
+from ..masters.base import LicenceLimit
 from ..recourse.linear import LinearRecourse
 from ..recourse.mean_cost import MeanCost
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
-from .finish import discards_at
-from .mean_rows import mean_row
-from .pool import Pool
+from .cut_master import MOST_WHOLE_ENTRIES, CutMaster
 from .state import Search
 
-# The mean cost is found to this share of the objective.
+# The mean cost is found to this share of the objective, where that is worth the work.
 GAP = 2e-7
-# A ray below this value uses rows that every scenario has dropped.
-_IDLE = 1e15
-# Cuts are taken this share of the way from the best point to the master's, which jumps about.
-_STEP = 0.2
-_MOST_ROUNDS = 2_000
+# Up to this much work, about a second, any gain is worth it.
+_FREE_WORK = 1_000.0
+# Beyond that, a smaller share of the objective never is.
+_LEAST_GAIN = 5e-5
+# A sample is priced in at most so many parts, since each part takes a look at all cuts.
+_MOST_PARTS = 3
+# The start is the optimum on so many whole scenarios. The work grows with their square.
+_START_SCENARIOS = 15
+# On fewer than these it is no better than a point that is already known.
+_FEWEST_START_SCENARIOS = 5
+# Each sample is this many times the one before.
+_GROWTH = 4
+# A smaller sample says too little of the mean cost.
+_SMALLEST_SAMPLE = 10
+# A sample's optimum misses the true one by about the costs' spread over the sample's size. It is
+# found to this share of that.
+_SAMPLE_ACCURACY = 0.5
+# The first trust region reaches this share of the largest variable, in typical sizes.
+_FIRST_RADIUS = 0.05
+# A region that has no point, or hides the bound, grows by this factor.
+_WIDENING = 4.0
+# After so many widenings it is dropped.
+_MOST_WIDENINGS = 3
+# A step is good, and is tried without more cuts, if it gains this share of what was hoped.
+_GOOD_STEP = 0.5
+# A poor step shrinks the region by at most this factor.
+_MOST_SHRINKING = 4.0
+# The master learns the model in at most so many rounds before a step is tried.
+_MOST_REFINEMENTS = 30
+# After so many steps in a row have brought only rays, a whole scenario joins the master.
+_RAY_STEPS = 6
+# The method has converged long before this, unless the solver's duals are wrong.
+_MOST_STEPS = 2_000
+
+
+@dataclass(eq=False)
+class Subproblems:
+    """This is what all choices of what to give up share: the scenarios' programs and their cuts."""
+
+    recourse: LinearRecourse
+    chances: Sequence[Chance]
+    # A step must promise this share of the objective for each unit of work.
+    worthwhile: float
+    cost: MeanCost | None = field(init=False)
+    # The scenarios that have lacked a recourse at some point, which are solved first.
+    is_suspect: Array = field(init=False)
+    # The last trust region, in typical sizes.
+    radius: float = np.inf
+
+    def __post_init__(self) -> None:
+        stage = self.recourse.stage
+        self.cost = None if stage.cost is None else MeanCost(self.recourse)
+        self.is_suspect = np.zeros(stage.count, dtype=bool)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Gaps are shares of the objective."""
+
+    gap: float = GAP
+    # Points that are no better than this are of no use.
+    cutoff: float = np.inf
+    # Where more steps are not worth their work, the cuts must still prove this gap.
+    proved_gap: float = np.inf
 
 
 class Cutting:
-    """`dropped` has a line for each scenario, and a column for each constraint with recourse."""
+    """`dropped` has a line for each scenario, and a column for each constraint with recourse.
 
-    def __init__(self, recourse: LinearRecourse, dropped: Array) -> None:
-        self._recourse, self._stage = recourse, recourse.stage
-        self.scenarios = np.flatnonzero(self._stage.weights)
-        self._dropped = dropped[self.scenarios]
-        # The rows of rays, with their scenarios, and those of the mean cost.
-        self.ray_rows: list[tuple[Rows, Array]] = []
-        self.cost_rows: list[Rows] = []
-        self._rays_in_rows = 0
-        # The recourse at the last point that was priced.
-        self.points: Array | None = None
-        self._cost = MeanCost(recourse, self.scenarios, self._dropped)
+    `on_point` hears of each better point that serves all scenarios, with its recourse if known.
+    """
+
+    def __init__(
+        self,
+        subproblems: Subproblems,
+        dropped: Array,
+        on_point: Callable[[Point], None] = lambda point: None,
+    ) -> None:
+        self._shared, self._dropped, self._on_point = subproblems, dropped, on_point
+        self._recourse, self._stage = subproblems.recourse, subproblems.recourse.stage
+        self.master = CutMaster(self._recourse, subproblems.cost, subproblems.chances, dropped)
+        self._everyone = self._sample = np.flatnonzero(self._stage.weights)
+        # The standard deviation of the costs at the last point that was priced.
+        self._spread = 0.0
+        # False while some scenarios of the sample have no cut of their own.
+        self._is_modelled = True
+        # The place in the sample at which the next pricing begins.
+        self._turn = 0
+
+    def start(
+        self, search: Search, program: Program, guess: Array | None, goal: Goal
+    ) -> Point | None:
+        """Solve a program without any known cut, on growing samples and then on all scenarios."""
+        x = np.clip(0.0, program.lower, program.upper) if guess is None else guess
+        if self._shared.cost is None:
+            return self.solve(search, program, x, goal)
+        order = search.rng.permutation(self._everyone)
+        if (x := self._on_whole_scenarios(search, program, order, guess)) is None:
+            self.master.load(search, program, program.lower)
+            if (point := self.master.solve()) is None:
+                return None
+            x = point.x
+        for size in _sample_sizes(len(order)):
+            self._sample = np.sort(order[:size])
+            self.master.use_sample(self._sample)
+            self._is_modelled = False
+            if (point := self.solve(search, program, x, goal)) is None:
+                return None
+            x = point.x
+        return point
+
+    def _on_whole_scenarios(
+        self, search: Search, program: Program, order: Array, guess: Array | None
+    ) -> Array | None:
+        """The optimum on a few scenarios' ordinary rows, unless those are too large to help."""
+        entries = len(self._recourse.terms.row)
+        count = min(_START_SCENARIOS, MOST_WHOLE_ENTRIES // entries)
+        if guess is not None and count < _FEWEST_START_SCENARIOS:
+            return guess
+        with suppress(GaveUp, LicenceLimit):
+            extensive = Copies(program, self._stage.on(order[: max(count, 1)])).program
+            if (point := search.solve(extensive, offers=False)[1]) is not None:
+                return point.x
+        return guess
+
+    def estimate(self, search: Search, program: Program, near: Array, gap: float) -> Point | None:
+        """The optimum on all that is known, for which no scenario is solved."""
+        self.master.load(search, program, near)
+        self.master.cut_cost(near)
+        for _ in range(_MOST_REFINEMENTS):
+            if (point := self.master.solve()) is None:
+                return None
+            modelled = self.master.cut_cost(point.x)
+            if modelled.objective - point.objective <= _allowed(program, point, gap):
+                break
+        return modelled if np.isfinite(modelled.objective) else point
 
     def solve(
-        self,
-        search: Search,
-        program: Program,
-        near: Array,
-        cutoff: float = np.inf,
-        gap: float = GAP,
-        confirms: bool = True,
+        self, search: Search, program: Program, near: Array, goal: Goal, first: Array | None = None
     ) -> Point | None:
-        """None if there is no point below the cutoff. `search` has the first stage's own
-        chance constraints, which give up what they do at the point `near`.
+        """The optimum of a continuous program; None if there is no point below the cutoff.
 
-        Unless it `confirms`, it stops where all that is known holds, and solves no scenario.
+        `search` has the first stage's own chance constraints, which give up what they do at the
+        point `near`. Steps begin at `first`, if that is given, and otherwise at `near`.
         """
-        pool, discarded = Pool(search, program), discards_at(search, near)
-        convex = []
-        for chance, mask in zip(search.chances, discarded, strict=True):
-            if chance.ball is not None:
-                convex.append(convex_part_at(chance, near))
-                mask[:] = True
-        pool.cut(Rows.stack([*(rows for rows, _ in self.ray_rows), *self.cost_rows]))
-        # The best point on the model of the cost, with its value there.
-        centre: Point | None = None
-        for _ in range(_MOST_ROUNDS):
-            point = pool.settle(discarded)
-            if point is None or point.objective >= cutoff:
-                return None
-            rows = Rows.stack([self._missed_rays(point.x), *_cvar_cuts(convex, point.x)])
-            if len(rows):
-                pool.cut(rows)
+        master, clock = self.master, search.clock
+        master.load(search, program, near)
+        region = _Region(program, self._shared, near if first is None else first)
+        began = before = clock.work
+        centre, ray_steps, work_of_a_step = None, 0, 0.0
+        if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
+            self._is_modelled, point = True, self._priced(search.point_at(region.middle))
+            if point is not None and not search.chances and meets(program, point.x):
+                centre = self._accepted(point)
+        for _ in range(_MOST_STEPS):
+            gap, work_of_a_step = goal.gap, max(work_of_a_step, clock.work - before)
+            if clock.work - began > _FREE_WORK and self._shared.worthwhile:
+                gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
+            before, rays = clock.work, (len(self._recourse.rays), len(master.ray_rows))
+            step, refuted_at = self._step(program, region, centre, goal, gap)
+            if step is None:
+                self._shared.radius = region.radius
+                return centre if centre is not None and centre.objective < goal.cutoff else None
+            if (point := self._priced(step, refuted_at)) is None:
+                if rays == (len(self._recourse.rays), len(master.ray_rows)):
+                    raise GaveUp(
+                        "The solver takes a missed row of the recourse for met. Rescale its rows."
+                    )
+                ray_steps += 1
+                if ray_steps % _RAY_STEPS == 0 and self._shared.cost is None:
+                    master.add_whole_scenario()
                 continue
-            row, centre = self._missed_cost(program, point, centre, gap)
-            if row is not None:
-                pool.cut(row)
-            elif not confirms or self._is_confirmed(program, point.x, gap):
-                return point
-            else:
-                centre = None
+            if self._shared.cost is None:
+                return self._accepted(point)
+            if centre is not None:
+                hoped = centre.objective - step.objective
+                region.adapt(step.x, hoped, centre.objective - point.objective)
+            if centre is None or (
+                point.recourse is not None and point.objective < centre.objective
+            ):
+                centre, region.middle = self._accepted(point), point.x
+            master.trim(centre.x, point.x)
         raise GaveUp("The cuts of the recourse did not converge. Rescale its rows.")
 
-    def _missed_rays(self, x: Array) -> Rows:
-        """Each ray's row in its worst scenario, where that is new. With fixed slopes it stays."""
-        recourse = self._recourse
-        rays = recourse.rays[self._rays_in_rows :]
-        if not len(rays):
-            return Rows.empty()
-        worst, values = recourse.worst_for_rays(rays, x, self.scenarios, self._dropped)
-        if recourse.has_fixed_slopes:
-            self._rays_in_rows, is_due = len(recourse.rays), values > -_IDLE
-        else:
-            is_due = values > rays.lines @ recourse.tolerances / 2
-        scenarios = worst[is_due]
-        self.ray_rows.append((recourse.rows_of(rays[is_due], scenarios), scenarios))
-        return self.ray_rows[-1][0]
+    def _accepted(self, point: Point) -> Point:
+        if len(self._sample) == len(self._everyone):
+            self._on_point(point)
+        return point
 
-    def _missed_cost(
-        self, program: Program, point: Point, centre: Point | None, gap: float
-    ) -> tuple[Rows | None, Point | None]:
-        """A cut that the point misses, taken near the centre if possible; and the new centre."""
-        near = [] if centre is None else [centre.x + _STEP * (point.x - centre.x)]
-        for x in [*near, point.x] if self._cost.is_known else ():
-            row = self._cost.cut_at(x)
-            value = program.objective(x) + float(row.misses(x)[0])
-            centre = Point(x, value) if centre is None or value < centre.objective else centre
-            if not _is_close(program, point.x, float(row.misses(point.x)[0]), gap / 2):
-                self.cost_rows.append(row)
-                return row, centre
-        return None, centre
+    def _step(
+        self, program: Program, region: _Region, centre: Point | None, goal: Goal, gap: float
+    ) -> tuple[Point | None, float]:
+        """The next point to price, if any promises enough, and the objective that refutes it."""
+        if centre is None:
+            for radius in region.widening():
+                region.radius = radius if np.isfinite(radius) else region.radius
+                if (step := self._below(program, region, radius, goal.cutoff, None)) is not None:
+                    break
+            return step, np.inf
+        least = _allowed(program, centre, gap)
+        proved = _allowed(program, centre, goal.gap if gap == goal.gap else goal.proved_gap)
+        if len(self._sample) < len(self._everyone):
+            noise = _SAMPLE_ACCURACY * self._spread / len(self._sample)
+            least, proved = max(_allowed(program, centre, min(gap, _LEAST_GAIN)), noise), np.inf
+        step = self._below(program, region, region.radius, centre.objective - least, centre)
+        if step is not None or not np.isfinite(proved):
+            return step, centre.objective
+        # The nearest points that the cuts cannot rule out teach them most.
+        level = min(centre.objective - max(proved, least), goal.cutoff)
+        steps = (self._below(program, region, r, level, centre) for r in region.widening()[1:])
+        return next(filter(None, steps), None), (level + centre.objective) / 2
 
-    def _is_confirmed(self, program: Program, x: Array, gap: float) -> bool:
-        recourse, known = self._recourse, len(self._recourse.rays)
-        if self._stage.cost is None:
-            is_feasible = bool(
-                recourse.feasible(x, self.scenarios, self._dropped, hasty=True).all()
-            )
-        else:
-            points, own = recourse.priced(x, self.scenarios, self._dropped)
-            is_feasible, self.points = not np.isnan(points).any(), points
-            self._cost.learn(own, ~np.isnan(points[:, 0]))
-        if not is_feasible and len(recourse.rays) == known:
-            raise GaveUp("The solver takes a missed row of the recourse for met. Rescale its rows.")
-        if not is_feasible or self._stage.cost is None:
-            return is_feasible
-        if not self._cost.is_known:
+    def _below(
+        self, program: Program, region: _Region, radius: float, level: float, centre: Point | None
+    ) -> Point | None:
+        """A point within the radius that is good on the model, unless none is below the level."""
+        master = self.master
+        master.set_bounds(*region.bounds(radius))
+        for _ in range(_MOST_REFINEMENTS):
+            point = master.solve()
+            if point is None or point.objective >= level:
+                return None
+            modelled = master.cut_cost(point.x)
+            miss = modelled.objective - point.objective
+            if centre is None:
+                hoped = min(level - point.objective, _allowed(program, point, _FIRST_RADIUS**2))
+            else:
+                hoped = centre.objective - point.objective
+            if miss <= (1 - _GOOD_STEP) * hoped and modelled.objective < level:
+                break
+        # The cost column may rest on its bound, which is above the model.
+        return replace(point, objective=max(point.objective, modelled.objective))
+
+    def _priced(self, step: Point, refuted_at: float = np.inf) -> Point | None:
+        """The point with its cost on the sample; None if some scenario has no recourse there.
+
+        The scenarios are solved part by part. Once their cuts refute the point, it is returned
+        without a recourse, and with an estimate of its objective.
+        """
+        recourse, master, x, sample = self._recourse, self.master, step.x, self._sample
+        if (cost := self._shared.cost) is None:
+            if recourse.feasible(x, sample, self._dropped[sample], hasty=True).all():
+                return step
+            master.cut_rays(x)
+            return None
+        points, done = np.full((self._stage.count, self._stage.size), np.nan), 0
+        for part in self._parts(refuted_at):
+            points[part], multipliers = recourse.priced(x, part, self._dropped[part])
+            fails, done = np.isnan(points[part, 0]), done + len(part)
+            cost.learn(part[~fails], multipliers[np.flatnonzero(~fails)])
+            if fails.any():
+                self._shared.is_suspect[part[fails]] = True
+                master.cut_cost(x)
+                master.cut_rays(x)
+                return None
+            if done < len(sample) and refuted_at < np.inf and master.modelled(x) >= refuted_at:
+                rise = master.cut_cost(x).objective - step.objective
+                return Point(x, step.objective + rise * np.sqrt(len(sample) / done))
+        point = master.cut_cost(x)
+        if not np.isfinite(point.objective):
             raise GaveUp(
                 "The solver's duals give no bound on the recourse's cost. Rescale its rows."
             )
-        return _is_close(program, x, float(self._cost.cut_at(x).misses(x)[0]), gap)
+        if len(sample) < len(self._everyone):
+            self._spread = float(self._stage.costs(x, points[sample], sample).std())
+        return replace(point, duals=step.duals, recourse=points)
+
+    def _parts(self, refuted_at: float) -> list[Array]:
+        """The suspects, and then the others in growing parts, which start with each in turn."""
+        is_suspect = self._shared.is_suspect[self._sample]
+        others = np.roll(self._sample[~is_suspect], -self._turn)
+        ends = _sample_sizes(len(others))[-_MOST_PARTS:] if refuted_at < np.inf else [len(others)]
+        self._turn += ends[0]
+        parts = [self._sample[is_suspect], *np.split(others, ends[:-1])]
+        return [part for part in parts if len(part)]
 
 
-def _cvar_cuts(chances: list[Chance], x: Array) -> list[Rows]:
-    tails = ((c, c.worst(x, tail_mass(c)).between(0, tail_mass(c))) for c in chances)
-    return [mean_row(chance, x, tail) for chance, tail in tails if tail.mean > 0]
+def _sample_sizes(count: int) -> list[int]:
+    sizes = [count]
+    while sizes[0] // _GROWTH >= _SMALLEST_SAMPLE:
+        sizes.insert(0, sizes[0] // _GROWTH)
+    return sizes
 
 
-def _is_close(program: Program, x: Array, miss: float, gap: float) -> bool:
-    return is_within_gap(program, x, program.objective(x) - miss, gap)
+class _Region:
+    """The trust region is a box around its middle, in the columns that the cost depends on."""
+
+    def __init__(self, program: Program, subproblems: Subproblems, middle: Array) -> None:
+        cost, self._program, self.middle = subproblems.cost, program, middle
+        self._columns = np.empty(0, dtype=int) if cost is None else cost.columns
+        self._sizes = program.typical[self._columns]
+        first = _FIRST_RADIUS * (self._distance(0 * middle) or 1.0)
+        # The last region shrank to suit the end of its search.
+        self.radius = min(first, _WIDENING * subproblems.radius)
+        self._has_failed = False
+
+    def _distance(self, x: Array) -> float:
+        return float((np.abs(x - self.middle)[self._columns] / self._sizes).max(initial=0.0))
+
+    def widening(self) -> list[float]:
+        """Its own radius, then larger ones, and at last none."""
+        count = _MOST_WIDENINGS if len(self._columns) else 0
+        return [*(self.radius * _WIDENING**step for step in range(count)), np.inf]
+
+    def bounds(self, radius: float) -> tuple[Array, Array]:
+        lower, upper, own = self._program.lower.copy(), self._program.upper.copy(), self._columns
+        middle, reach = np.clip(self.middle, lower, upper)[own], radius * self._sizes
+        lower[own] = np.maximum(lower[own], middle - reach)
+        upper[own] = np.minimum(upper[own], middle + reach)
+        return lower, upper
+
+    def adapt(self, x: Array, hoped: float, gained: float) -> None:
+        """Grow after a good step to the edge, and shrink after a bad step or two poor ones."""
+        distance, has_failed = self._distance(x), self._has_failed
+        self._has_failed = gained <= 0
+        if gained >= _GOOD_STEP * hoped:
+            self.radius = max(self.radius, 2 * distance)
+        is_bad = -gained > (1 if has_failed else _MOST_SHRINKING - 1) * hoped > 0
+        # A step far outside the region was taken only for the bound.
+        if is_bad and 0 < distance < 2 * self.radius:
+            self.radius = distance / min(-gained / hoped, _MOST_SHRINKING)
+            self._has_failed = False
+
+
+def _allowed(program: Program, point: Point, gap: float) -> float:
+    """The difference in the objective that this gap stands for at the point."""
+    if not np.isfinite(gap):
+        return np.inf
+    return max(gap * objective_size(program, point.objective), objective_noise(program, point.x))

@@ -17,6 +17,7 @@ from ...algebra.program import Rows
 from ...formulations.quantiles import quantile_rows, worst_constants
 from ...masters.base import Limits, Status
 from ...recourse.linear import LinearRecourse
+from ...recourse.policy import given_up
 from ...recourse.ray_chances import RayChances
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
@@ -26,7 +27,8 @@ from ...scenarios.problem import Problem
 from ...scenarios.ranking import Tail
 from ...search.conflict import conflict_among_rows
 from ...search.exact import stranding
-from ...search.l_shaped import GAP, Cutting
+from ...search.integer_cutting import solve_with_integers
+from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
 from ..move import Context, Move
@@ -57,6 +59,14 @@ _SHARES_FOR_SAVINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
 _FIRST_GAP = 2e-2
 # The relaxation gives only a rough bound, so in the end it is solved to this share.
 _BOUND_GAP = 3e-3
+# The bound may take this share of the work so far.
+_SHARE_FOR_THE_BOUND = 0.25
+# It may always take this much work, about half a second.
+_LEAST_WORK_FOR_THE_BOUND = 500.0
+# Where nothing may be given up, the bound is brought this close whatever the work.
+_PROVED_GAP = 4e-3
+# A choice is only a guess, so its cost on the known cuts is found to this share.
+_CHOICE_GAP = 2e-6
 
 
 class Decompose(Move):
@@ -117,27 +127,63 @@ class Decomposition:
         self._may_save = self._stage.may_save and self._stage.cost is not None
         lower, upper = search.program.box(radius)
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
+        self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
+        self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
+        self._subproblems = Subproblems(recourse, self._chances, self._worthwhile)
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
-        self._relaxed = Cutting(self._recourse, self._may_drop)
+        self._relaxed = Cutting(self._subproblems, self._may_drop, self._offer_if_few_fail)
+        self._bare = search.on(self._boxed.first_stage().with_chances(()))
+        self._has_choices = bool(self._may_drop.any() or self._boxed.first_stage().chances)
         self._cost_rows: list[Rows] = []
         self._rays = RayChances(self._recourse, self._chances, search.program)
-        self._patience = _PATIENCE_WITH_TIME if has_time else 1
-        self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
         # What the best point gives up, and whether it was found only to the first gap.
         self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
+        # Without an answer, the points that may have come closest.
+        self._near_misses: list[Array] = []
 
     def run(self) -> None:
-        search, run = self._search, self._search.run
-        run.log.phase = "relaxation"
-        if (x := self._relax()) is None:
+        search, clock = self._search, self._search.clock
+        search.log.phase, began = "relaxation", clock.work
+        start = None if search.best is None else search.best.x
+        goal = Goal(_FIRST_GAP) if self._has_choices else Goal(GAP / 2, proved_gap=_PROVED_GAP)
+        if search.program.is_discrete and not self._has_choices:
+            goal = Goal(_BOUND_GAP)
+        relaxed = self._relaxed.start(self._bare, self._bare.program.relaxed(), start, goal)
+        if relaxed is None:
+            self._bound()
+            self._name_the_scenarios()
             return
-        failures = 0.0
+        search.log.phase = "recourse"
+        self._bound(integers=False)
+        if self._has_choices and not search.is_settled:
+            self._choose_and_finish(relaxed)
+            if self._stage.cost is not None and search.best is not None and not search.is_settled:
+                work = max(_SHARE_FOR_THE_BOUND * (clock.work - began), _LEAST_WORK_FOR_THE_BOUND)
+                with suppress(GaveUp), clock.allowance(work):
+                    program = self._bare.program.relaxed().with_rows(*self._quantile_rows())
+                    self._relaxed.solve(self._bare, program, relaxed.x, Goal(_BOUND_GAP))
+        elif search.program.is_discrete and not search.is_settled:
+            with suppress(GaveUp), clock.loose():
+                first = search.on(self._at_risks(relaxed.x).first_stage())
+                solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
+        if not search.is_settled and (self._has_choices or search.program.is_discrete):
+            self._bound()
+        if search.best is None and not search.is_infeasible:
+            self._say_how_close([relaxed.x, *self._near_misses[-1:]])
+
+    def _choose_and_finish(self, relaxed: Point) -> None:
+        search, run = self._search, self._search.run
+        x, failures = relaxed.x, 0.0
+        with suppress(GaveUp), run.clock.loose():
+            self._first_finish(relaxed)
         for _ in range(_MOST_ROUNDS):
+            if search.is_settled:
+                return
             before, known, work = search.best, len(self._recourse.rays), run.clock.work
             run.log.phase = "recourse"
             with suppress(GaveUp), run.clock.loose():
-                x = self._round(x)
+                x = self._round(x if before is None else before.x)
             has_learnt = len(self._recourse.rays) > known
             least = max(_LEAST_GAIN, self._worthwhile * (run.clock.work - work))
             if search.best is None:
@@ -151,7 +197,7 @@ class Decomposition:
                 # A choice that new rays refuted took few solves, and the next one knows them.
                 failures += 0.25 if has_learnt and search.best is before else 1.0
                 self._rays.widen()
-            if failures >= self._patience or search.is_settled:
+            if failures >= self._patience:
                 break
         if search.best is not None and self._is_rough:
             with suppress(GaveUp), run.clock.loose():
@@ -159,29 +205,60 @@ class Decomposition:
         if search.best is not None and self._may_save and not search.is_settled:
             with suppress(GaveUp), run.clock.loose():
                 self._save(search.best.x)
-        if search.best is not None and not search.is_settled:
+        if search.best is not None:
             self._rays.look_at(search.best.x, self._given_up)
-            if self._stage.cost is not None and self._may_drop.any():
-                with suppress(GaveUp):
-                    self._solve_relaxed(_BOUND_GAP)
-            self._bound()
 
-    def _relax(self) -> Array | None:
-        point = self._solve_relaxed(_FIRST_GAP if self._may_drop.any() else GAP / 2)
-        if point is None:
-            self._bound()
-            self._name_the_scenarios()
-            return None
-        # The first rays of the chance constraints.
-        scenarios = self._relaxed.scenarios
-        self._recourse.feasible(
-            point.x, scenarios, np.zeros_like(self._may_drop[scenarios]), hasty=True
-        )
-        return point.x
+    def _first_finish(self, relaxed: Point) -> None:
+        """Find the first rays of the chance constraints, at the optimum without those."""
+        x, scenarios = relaxed.x, np.flatnonzero(self._stage.weights)
+        if relaxed.recourse is not None:
+            scenarios = scenarios[self._failing(relaxed)[scenarios].any(axis=1)]
+        kept = np.zeros_like(self._may_drop[scenarios])
+        has_one = self._recourse.feasible(x, scenarios, kept, hasty=relaxed.recourse is None)
+        if relaxed.recourse is not None:
+            self._subproblems.is_suspect[scenarios[~has_one]] = True
+        if self._search.best is not None:
+            self._given_up = self._failing(self._search.best)
 
-    def _solve_relaxed(self, gap: float) -> Point | None:
-        bare = self._search.on(self._boxed.first_stage().with_chances(()))
-        return self._relaxed.solve(bare, bare.program.relaxed(), bare.program.lower, gap=gap)
+    def _failing(self, point: Point) -> Array:
+        """For each scenario and constraint, whether the point's own recourse misses it."""
+        assert point.recourse is not None
+        failing = np.zeros_like(self._may_drop)
+        for c, chance in enumerate(self._chances):
+            misses = self._stage.misses(chance.terms, point.x, point.recourse)
+            failing[:, c] = (misses > self._search.program.tolerance).any(axis=1)
+        return failing
+
+    def _offer_if_few_fail(self, point: Point) -> None:
+        """A point of the relaxation may happen to be an answer."""
+        if not self._is_promising(point):
+            return
+        if point.recourse is None:
+            dropped = self._may_drop
+        else:
+            dropped = self._failing(point) if self._may_drop.any() else self._may_drop
+        pairs = zip(self._chances, dropped.T, strict=True)
+        if all(c.mass_of(np.flatnonzero(own)).sum() <= c.budget for c, own in pairs):
+            self._offer(point, dropped)
+
+    def _is_promising(self, point: Point) -> bool:
+        best = self._search.best
+        is_no_worse = best is None or not self._search.is_better(best, point)
+        return is_no_worse and self._search.meets_program(point.x)
+
+    def _offer(self, point: Point, dropped: Array) -> None:
+        search, before = self._search, self._search.best
+        if not self._is_promising(point):
+            return
+        is_a_choice = self._may_save or len(self._chances) > 1
+        known = None if point.recourse is None else point.recourse.copy()
+        chosen = dropped if is_a_choice or (known is not None and not self._chances) else None
+        offer_with_shares(search, self._requirement.decided(point, chosen, known))
+        if search.best is not before:
+            self._given_up = dropped
+
+    def _goal(self, gap: float = GAP) -> Goal:
+        return Goal(gap, np.inf if self._search.best is None else self._search.best.objective)
 
     def _at_risks(self, x: Array) -> Problem:
         """The problem in the box, with any variable probabilities as they are at x."""
@@ -195,9 +272,10 @@ class Decomposition:
         for _ in range(_MOST_CHOICES):
             if (choice := self._choice(None if best is None else best.x)) is None:
                 break
-            cutting, near = self._cutting(choice[1], self._cost_rows), choice[0]
+            cutting, near = Cutting(self._subproblems, choice[1]), choice[0]
             first = search.on(self._at_risks(near).first_stage())
-            point = cutting.solve(first, first.program, near, confirms=False)
+            point = cutting.estimate(first, first.program, near, _CHOICE_GAP)
+            self._keep_cost_rows(cutting)
             idle = 0 if point is not None and _gains(point, best) else idle + 1
             if point is not None and not idle:
                 best, (at, chosen) = point, choice
@@ -220,6 +298,7 @@ class Decomposition:
         self._choose(choice)
         search.log.phase = "recourse"
         if choice.best is None:
+            self._near_misses += [] if choice.closest is None else [choice.closest]
             return None
         x = choice.best.x
         return x, self._dropped([chance.discards(x) for chance in self._stand_ins_at(x)])
@@ -229,11 +308,9 @@ class Decomposition:
         budgets = (fixed.chances[c].budget for c in self._stage.chances)
         return [replace(own, budget=b) for own, b in zip(self._rays.in_use(), budgets, strict=True)]
 
-    def _cutting(self, dropped: Array, guesses: Sequence[Rows] = ()) -> Cutting:
-        cutting = Cutting(self._recourse, dropped)
-        # What holds with more given up holds here too.
-        cutting.cost_rows = [*self._relaxed.cost_rows, *guesses]
-        return cutting
+    def _keep_cost_rows(self, cutting: Cutting) -> None:
+        self._cost_rows += cutting.master.cost_rows
+        del self._cost_rows[:-_MOST_COST_ROWS]
 
     def _dropped(self, discards: list[Array]) -> Array:
         dropped = np.tile(self._stage.weights[:, None] == 0, len(discards))
@@ -242,27 +319,20 @@ class Decomposition:
         return dropped
 
     def _finish(self, x: Array, dropped: Array) -> None:
-        search, cutting = self._search, self._cutting(dropped)
-        is_rough = search.best is None and self._stage.cost is not None
-        cutoff = np.inf if search.best is None else search.best.objective
-        first, gap = search.on(self._at_risks(x).first_stage()), _FIRST_GAP if is_rough else GAP
-        # The cuts come far cheaper without the integers, so those join in last.
-        point = cutting.solve(first, first.program.relaxed(), x, cutoff, gap)
-        if point is not None and first.program.is_discrete:
-            point = cutting.solve(first, first.program, x, cutoff, gap)
-        self._cost_rows += cutting.cost_rows[len(self._relaxed.cost_rows) :]
-        del self._cost_rows[:-_MOST_COST_ROWS]
-        if point is None:
-            return
-        known = None
-        if cutting.points is not None:
-            known = np.full((self._stage.count, self._stage.size), np.nan)
-            known[cutting.scenarios] = cutting.points
-        before, is_a_choice = search.best, self._may_save or len(self._chances) > 1
-        chosen = dropped if is_a_choice else None
-        offer_with_shares(search, self._requirement.decided(point, chosen, known))
-        if search.best is not before:
-            self._given_up, self._is_rough = dropped, is_rough
+        search, before = self._search, self._search.best
+        cutting = Cutting(self._subproblems, dropped, lambda point: self._offer(point, dropped))
+        is_rough = before is None and self._stage.cost is not None
+        first = search.on(self._at_risks(x).first_stage())
+        goal = self._goal(_FIRST_GAP if is_rough else GAP)
+        self._near_misses.append(x)
+        try:
+            if first.program.is_discrete:
+                solve_with_integers(cutting, first, x, goal, self._has_time)
+            else:
+                cutting.solve(first, first.program, x, goal)
+        finally:
+            self._keep_cost_rows(cutting)
+            self._is_rough = self._is_rough if search.best is before else is_rough
 
     def _save(self, x: Array) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
@@ -296,24 +366,55 @@ class Decomposition:
                     break
 
     def _valid_rows(self) -> list[Rows]:
-        return [*(rows for rows, _ in self._relaxed.ray_rows), *self._relaxed.cost_rows]
+        master = self._relaxed.master
+        return [*(rows for rows, _ in master.ray_rows), *master.cost_rows]
 
-    def _bound(self) -> None:
-        """From the rows that hold at any answer, and the quantile of each ray."""
-        search, rows = self._search, self._valid_rows()
-        for chance in search.problem.first_stage(self._rays.valid()).chances:
-            if not chance.is_void:
-                rows.append(quantile_rows(chance, worst_constants(chance, search.program.size)))
-        program = search.program.with_rows(*rows)
+    def _quantile_rows(self) -> list[Rows]:
+        chances, size = (
+            self._search.problem.first_stage(self._rays.valid()).chances,
+            self._search.program.size,
+        )
+        return [quantile_rows(c, worst_constants(c, size)) for c in chances if not c.is_void]
+
+    def _bound(self, integers: bool = True) -> None:
+        """From the cuts that hold at any answer, and the quantile of each ray."""
+        search = self._search
+        program = self._relaxed.master.with_cuts(search.program.with_rows(*self._quantile_rows()))
+        work = (
+            np.inf
+            if self._has_time
+            else max(_SHARE_FOR_THE_BOUND * search.clock.work, _LEAST_WORK_FOR_THE_BOUND)
+        )
         with search.clock.loose(gap=1e-7):
-            solution, _ = search.solve(program, Limits(prove=True), offers=False)
+            program = program if integers else program.relaxed()
+            solution, _ = search.solve(program, Limits(prove=True, work=work), offers=False)
         if solution.status is not Status.INFEASIBLE or search.best is None:
             search.raise_bound(solution.bound)
 
+    def _say_how_close(self, points: list[Array]) -> None:
+        """Note the point at which the constraints with recourse exceed their budgets least."""
+        search, scenarios, least = self._search, np.flatnonzero(self._stage.weights), np.inf
+        for x in points if self._chances else ():
+            dropped, is_lost = given_up(self._recourse, x, scenarios)
+            pairs = zip(self._chances, dropped.T, strict=True)
+            failing = [(c, c.mass_of(scenarios[own]).sum()) for c, own in pairs]
+            excess = sum(max(mass - c.budget, 0.0) / c.total_mass for c, mass in failing)
+            if not is_lost.any() and 0 < excess < least:
+                search.closest, least = x, excess
+                shares = (
+                    f"{c.name} holds with probability {1 - mass / c.total_mass:.4g}"
+                    for c, mass in failing
+                )
+                search.why_no_answer = (
+                    f"{WithRecourse.NO_ANSWER} At the closest point, {' and '.join(shares)}."
+                )
+
     def _name_the_scenarios(self) -> None:
         search, count = self._search, len(self._search.program.rows)
-        scenarios = np.concatenate([np.empty(0, int), *(own for _, own in self._relaxed.ray_rows)])
-        program = search.program.with_rows(*(rows for rows, _ in self._relaxed.ray_rows))
+        scenarios = np.concatenate(
+            [np.empty(0, int), *(own for _, own in self._relaxed.master.ray_rows)]
+        )
+        program = search.program.with_rows(*(rows for rows, _ in self._relaxed.master.ray_rows))
         conflict = conflict_among_rows(
             search.on(search.problem.first_stage().with_program(program))
         )
