@@ -8,6 +8,8 @@ serves every choice of what to give up.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..algebra.arrays import Array
@@ -67,7 +69,7 @@ class MeanCost:
         self._cuts[slots, scenarios], self._uses[slots, scenarios] = cuts, uses
         self._last_needed[slots, scenarios] = self._now
         self._filled[scenarios] = np.minimum(filled + 1, depth)
-        if recourse.has_fixed_slopes:
+        if recourse.has_fixed_slopes and recourse.shares_multipliers:
             self._share(multipliers, cuts, uses)
 
     def _lines_of(self, rows: Rows) -> Array:
@@ -76,9 +78,15 @@ class MeanCost:
         lines[:, -1] = -rows.upper
         return self._recourse.cost_unit * lines
 
+    @cached_property
+    def _excess_at_zero(self) -> Array:
+        recourse, stage = self._recourse, self._recourse.stage
+        kept = np.zeros_like(recourse.may_drop)
+        return recourse.excess(np.zeros(stage.first_size), np.arange(stage.count), kept)
+
     def _share(self, multipliers: Multipliers, cuts: Array, uses: Array) -> None:
         """The commonest new multipliers take the places of up to half of the old ones."""
-        recourse, stage, most = self._recourse, self._recourse.stage, self._most_shared
+        recourse, most = self._recourse, self._most_shared
         mixing = np.sqrt(np.arange(2, recourse.terms.count + 2))
         keys = (multipliers.lines @ mixing).astype(np.float32)
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
@@ -86,9 +94,7 @@ class MeanCost:
         new = common[~np.isin(keys[common], self._shared_keys)][: most // 2]
         if not len(new):
             return
-        everyone, kept = np.arange(stage.count), np.zeros_like(recourse.may_drop)
-        at_zero = recourse.excess(np.zeros(stage.first_size), everyone, kept)
-        constants = (multipliers[new].lines @ at_zero.T).T + multipliers.floors[new]
+        constants = self._excess_at_zero @ multipliers.lines[new].T + multipliers.floors[new]
         old = slice(most - len(new))
         self._shared_constants = np.hstack(
             [recourse.cost_unit * constants, self._shared_constants[:, old]]
