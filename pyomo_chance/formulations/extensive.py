@@ -79,6 +79,12 @@ class Copies:
         return self._stage.first_size + int(column - self.columns[0, 0]) % self._stage.size
 
 
+def relaxed_stage(stage: SecondStage) -> SecondStage:
+    """The same with continuous recourse."""
+    is_first = np.arange(stage.both.size) < stage.first_size
+    return replace(stage, both=replace(stage.both, integer=stage.both.integer & is_first))
+
+
 def extensive_size(problem: Problem) -> float:
     """In the measure of `size_limit`."""
     stage = problem.stage

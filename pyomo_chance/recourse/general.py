@@ -1,4 +1,4 @@
-"""Any other recourse: one master for each scenario."""
+"""Recourse with integers or nonlinear terms is solved here, scenario by scenario."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from ..running.stops import GaveUp
 from ..scenarios.problem import Problem
 from ..scenarios.terms import Terms
 from .linear import may_drop, require_irrelevant
+from .mip_batches import MipBatches
 
 # A row may miss by these shares of the tolerance, try by try.
 _EASINGS = (0.0, 0.8)
-# After this many recourses in a row that served no other scenario, no more are tried.
-_MOST_IDLE_TRIES = 20
+# So many recourses of each wave of solves are tried on the scenarios that wait.
+_TRIES_OF_A_WAVE = 2
+# Unless they serve more than this share of those, the next wave is so many times as large.
+_WORTHWHILE_SHARE, _GROWTH = 0.02, 4
 
 
 class GeneralRecourse:
@@ -29,31 +32,63 @@ class GeneralRecourse:
         self.stage, self._run = problem.stage, run
         self._may_drop = may_drop(problem)
         self._chances = [problem.chances[c].terms for c in self.stage.chances]
+        easing = _EASINGS[-1] * self.stage.both.tolerance
+        self._batches = MipBatches.of(self.stage, self._chances, easing, run)
+        # Each scenario's last recourse, which often still suits it at the next point.
+        self._witnesses = np.full((self.stage.count, self.stage.size), np.nan)
 
-    def cheapest(self, x: Array, scenarios: Array, dropped: Array, is_priced: bool = True) -> Array:
+    def cheapest(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """The recourse, one line a scenario; NaN where there is none."""
-        points = np.full((len(scenarios), self.stage.size), np.nan)
-        for place, (scenario, pattern) in enumerate(zip(scenarios.tolist(), dropped, strict=True)):
-            self._run.clock.check_time()
-            points[place] = self._solve(x[: self.stage.first_size], scenario, pattern, is_priced)
-        return points
+        if self.stage.cost is not None:
+            return self._solved(x, scenarios, dropped, is_priced=True)
+        has_one = self.feasible(x, scenarios, dropped)
+        return np.where(has_one[:, None], self._witnesses[scenarios], np.nan)
 
     def feasible(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """One scenario's recourse often serves many others, which then need no solve."""
-        has_one, is_open = np.zeros(len(scenarios), dtype=bool), np.ones(len(scenarios), dtype=bool)
-        idle_tries = 0
-        for place in range(len(scenarios)):
-            if not is_open[place]:
-                continue
-            is_open[place] = False
-            (found,) = self.cheapest(x, scenarios[[place]], dropped[[place]], is_priced=False)
-            has_one[place] = not np.isnan(found[0])
-            if has_one[place] and idle_tries < _MOST_IDLE_TRIES and is_open.any():
-                others = np.flatnonzero(is_open)
-                served = others[self._serves(x, found, scenarios[others], dropped[others])]
-                has_one[served], is_open[served] = True, False
-                idle_tries = 0 if len(served) else idle_tries + 1
+        has_one = ~np.isnan(self._witnesses[scenarios, 0])
+        known = scenarios[has_one]
+        if len(known):
+            has_one[has_one] = self._are_served(x, self._witnesses[known], known, dropped[has_one])
+        waiting, size = np.flatnonzero(~has_one), 1
+        while len(waiting):
+            wave, waiting = waiting[:size], waiting[size:]
+            found = self._solved(x, scenarios[wave], dropped[wave], is_priced=False)
+            has_one[wave] = ~np.isnan(found[:, 0])
+            left = len(waiting)
+            for recourse in found[has_one[wave]][:_TRIES_OF_A_WAVE]:
+                if not len(waiting):
+                    break
+                is_served = self._serves(x, recourse, scenarios[waiting], dropped[waiting])
+                self._witnesses[scenarios[waiting[is_served]]] = recourse
+                has_one[waiting[is_served]], waiting = True, waiting[~is_served]
+            if left - len(waiting) <= _WORTHWHILE_SHARE * left:
+                size *= _GROWTH
         return has_one
+
+    def _solved(self, x: Array, scenarios: Array, dropped: Array, is_priced: bool) -> Array:
+        """Equal scenarios are solved once. What the batches leave open gets a master of its own."""
+        stage, x = self.stage, x[: self.stage.first_size]
+        keys = np.column_stack([stage.features[scenarios], dropped, stage.weights[scenarios] > 0])
+        _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        points, is_open = np.full((len(first), stage.size), np.nan), np.ones(len(first), dtype=bool)
+        if self._batches is not None:
+            points, is_open = self._batches.solve(x, scenarios[first], dropped[first], is_priced)
+        for own in np.flatnonzero(is_open):
+            self._run.clock.check_time()
+            points[own] = self._solve(x, scenarios[first[own]], dropped[first[own]], is_priced)
+        points = points[place.ravel()]
+        is_found = ~np.isnan(points[:, 0])
+        self._witnesses[scenarios[is_found]] = points[is_found]
+        return points
+
+    def _are_served(self, x: Array, lines: Array, scenarios: Array, dropped: Array) -> Array:
+        """The same as `_serves`, for a recourse of each scenario's own."""
+        stage, slack = self.stage, _EASINGS[-1] * self.stage.both.tolerance
+        holds = (stage.values(stage.always.terms, x, lines, scenarios) <= slack).all(axis=1)
+        for terms, is_dropped in zip(self._chances, dropped.T, strict=True):
+            holds &= is_dropped | (stage.values(terms, x, lines, scenarios) <= slack).all(axis=1)
+        return holds
 
     def _serves(self, x: Array, recourse: Array, scenarios: Array, dropped: Array) -> Array:
         stage, both = self.stage, np.append(x[: self.stage.first_size], recourse)

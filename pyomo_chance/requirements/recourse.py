@@ -15,7 +15,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..errors import ModelError
 from ..formulations.bigm import ExactModel
-from ..formulations.extensive import add_recourse, extensive_size
+from ..formulations.extensive import add_recourse, extensive_size, relaxed_stage
 from ..formulations.size import ROW_SIZE
 from ..masters.base import Limits
 from ..recourse.linear import why_not_linear
@@ -27,6 +27,8 @@ from .base import Requirement
 
 # An extensive form of this size is solved in a few seconds.
 _CHEAP = 20_000
+# Against `size_limit`, each integer or nonlinear solve that prices a point counts as this much.
+_SIZE_OF_A_SOLVE = 100
 
 
 class WithRecourse(Requirement):
@@ -38,6 +40,10 @@ class WithRecourse(Requirement):
     TRANSFORMATIONS = ("chance.bigm", "chance.cvar")
     NO_ANSWER = "No choice of scenarios to give up let the others find a recourse."
     PROOF_LIMITS = Limits(nodes=1_000, work=3_000.0)
+
+    # Whether the continuous relaxation has led to an answer that the extensive form is unlikely
+    # to beat in the time that a search takes.
+    is_well_relaxed = False
 
     @staticmethod
     def applies_to(problem: Problem, c: int) -> bool:
@@ -90,9 +96,16 @@ class WithRecourse(Requirement):
         """The first stage alone. Decomposition adds what the recourse implies, as it finds it."""
         return replace(problem.with_void(self.numbers), stage=None)
 
+    def with_continuous_recourse(self) -> Problem:
+        return replace(self.problem, stage=relaxed_stage(self.stage))
+
     @property
     def why_only_exact(self) -> str | None:
         return why_not_linear(self.problem)
+
+    def is_worth_exact_model(self, limit: float, has_time: bool) -> bool:
+        """For a problem that only the exact model can solve in full, once it has an answer."""
+        return self.exact_size <= limit and (has_time or not self.is_well_relaxed)
 
     @property
     def exact_size(self) -> float:
@@ -102,6 +115,16 @@ class WithRecourse(Requirement):
     def cheap_size(self) -> float:
         return _CHEAP
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the extensive form is solved so soon that no first answer is needed."""
+        return self.exact_size <= self.cheap_size
+
+    def can_be_checked(self, size_limit: float) -> bool:
+        """Whether a point can be priced in minutes, where that takes a master for each scenario."""
+        is_dear = self.stage.cost is not None and self.why_only_exact is not None
+        return not is_dear or self.stage.count * _SIZE_OF_A_SOLVE <= size_limit
+
     def require_exact_fit(self, limit: float, what: str) -> None:
         size, count = self.exact_size, self.stage.count
         if size > limit:
@@ -110,8 +133,7 @@ class WithRecourse(Requirement):
                 f"scenarios: a model of size {size:,.0f} (its coefficients, plus {ROW_SIZE} for "
                 f"each row), over the limit of {limit:,.0f}. Use at most "
                 f"{int(count * limit / size):,} scenarios, or raise size_limit=. With "
-                'method="auto", continuous recourse in linear rows, with no random coefficient on '
-                "it, has no such limit."
+                'method="auto", it is needed only where no other move finds an answer.'
             )
 
     def write_exactly(self, model: ExactModel) -> None:

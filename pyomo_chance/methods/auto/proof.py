@@ -7,7 +7,7 @@ import numpy as np
 from ...bounds.narrow_exact import solve_narrowed
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...masters.base import Limits, Status
-from ...requirements import NormalCone, Requirement, VariableProbability, exact_size
+from ...requirements import NormalCone, Requirement, VariableProbability, WithRecourse, exact_size
 from ...running.stops import GaveUp, OutOfTime
 from ...search.exact import exact_model, solve_exact
 from ...search.relaxation import bound_with_integers, relaxation
@@ -43,7 +43,13 @@ class OnlyWay(Move):
 
     def applies(self, context: Context) -> bool:
         search = context.whole
-        return _why_only_exact(search) is not None or (search.is_plain and not search.chances)
+        if _why_only_exact(search) is None:
+            return search.is_plain and not search.chances
+        if search.best is None or search.kind is not WithRecourse:
+            return True
+        recourse = search.requirement(WithRecourse)
+        others = exact_size(search.requirements) - recourse.exact_size
+        return recourse.is_worth_exact_model(_size_limit(search) - others, context.has_time)
 
     def allowance(self, context: Context) -> float:
         return np.inf if context.has_time or not context.whole.is_plain else self.work
@@ -55,8 +61,7 @@ class OnlyWay(Move):
                 relaxation(search)
             return
         for requirement in search.requirements:
-            limit = _SHARE_OF_THE_LIMIT * search.run.settings.size_limit
-            requirement.require_exact_fit(limit, f"Since {reason}, the search")
+            requirement.require_exact_fit(_size_limit(search), f"Since {reason}, the search")
         search.how_solved = f"The extensive form was solved, since {reason}."
         limits = Limits(work=np.inf if clock.has_time_limit else _MOST_WORK)
         with clock.to_the_end():
@@ -181,6 +186,10 @@ class Bounds(Move):
             # The integers of so tight a relaxation are a good guess.
             can_guess = has_fixed and context.whole.is_plain
             relaxation.solve_with_integers(context.finish_with_integers_of if can_guess else None)
+
+
+def _size_limit(search: Search) -> float:
+    return _SHARE_OF_THE_LIMIT * search.run.settings.size_limit
 
 
 def _share_of_cheap(search: Search) -> float:

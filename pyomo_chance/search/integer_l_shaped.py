@@ -1,0 +1,183 @@
+"""The integer L-shaped method closes the gap of integer recourse whose first stage is binary.
+
+Let ``cut(x)`` be the relaxation's cut at a point p, let d be what the integers add to the cost
+there, and let ``distance(x)`` count the binaries in which x differs from p. Then
+
+    mean cost >= cut(x) + d * (1 - distance(x))
+
+holds at every binary x (after Laporte and Louveaux, 1993). Integers are solved only at points that
+the relaxation's cuts cannot rule out, and only until the point is shown to be no gain.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra.accuracy import objective_size
+from ..algebra.arrays import Array
+from ..algebra.program import Rows
+from ..masters.base import Limits
+from ..recourse.linear import LinearRecourse
+from ..requirements import WithRecourse
+from .state import Search
+
+# The master has a column for the cost of each of so many groups of scenarios.
+_GROUPS = 10
+# The integers of a point are solved in so many parts, after each of which it may be refuted.
+_PARTS = 5
+# Without a time limit it stops after about this many passes with integers over all scenarios.
+_MOST_PASSES = 10.0
+# It also stops after this much work on masters and relaxations, about a minute.
+_MOST_WORK = 60_000.0
+# Up to this much work, about five seconds, the passes are not counted.
+_FREE_WORK = 5_000.0
+# Before the integer masters, at most so many continuous ones bring cheaper cuts.
+_CONTINUOUS_ROUNDS = 20
+# A point must promise this share of the objective, which is less than a proof allows.
+_LEAST_GAIN = 1e-7
+
+
+def takes_integer_cuts(search: Search) -> bool:
+    """The recourse must see only binaries, and no scenario may be given up."""
+    problem, program, stage = search.problem, search.program, search.problem.stage
+    assert stage is not None
+    is_binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+    if stage.cost is None or problem.first_stage().chances or problem.probability_columns:
+        return False
+    return all(chance.keeps_all for chance in search.chances) and bool(
+        is_binary[_columns_seen(search)].all()
+    )
+
+
+def _columns_seen(search: Search) -> Array:
+    stage = search.requirement(WithRecourse).stage
+    return np.setdiff1d(np.flatnonzero(search.problem.seen_by_recourse()), stage.cost_column)
+
+
+class IntegerCuts:
+    """`relaxed` has searched the same problem with continuous recourse, and has an answer."""
+
+    def __init__(self, search: Search, relaxed: Search, has_time: bool) -> None:
+        assert relaxed.best is not None
+        self._search, self._start, self._has_time = search, relaxed.best.x, has_time
+        self._requirement = search.requirement(WithRecourse)
+        relaxation = relaxed.requirement(WithRecourse).solver
+        assert isinstance(relaxation, LinearRecourse)
+        self._relaxation, self._stage = relaxation, self._requirement.stage
+        self._binaries, self._scenarios = _columns_seen(search), np.flatnonzero(self._stage.weights)
+        self._weights = self._stage.weights[self._scenarios]
+        self._none_dropped = np.zeros((len(self._scenarios), len(self._stage.chances)), dtype=bool)
+        count, program = min(_GROUPS, len(self._scenarios)), search.program
+        self._group = np.arange(len(self._scenarios)) % count
+        self._costs = program.size + np.arange(count)
+        total = Rows.empty(1).plus(self._costs, 1.0, 0).plus(self._stage.cost_column, -1.0)
+        self._master = program.with_columns(count, -np.inf, np.inf).with_rows(total)
+        for sizes in (self._master.typical, self._master.unit):
+            sizes[self._costs] = sizes[self._stage.cost_column]
+        # By the binaries of a point: its cuts and each scenario's relaxed cost, if it has them all.
+        self._priced: dict[bytes, tuple[Rows, Array] | None] = {}
+        self._checked: set[bytes] = set()
+        self._passes = self._integer_work = 0.0
+
+    def run(self) -> bool:
+        """Whether it has left no point that might gain."""
+        search, clock, began = self._search, self._search.clock, self._search.clock.work
+        if self._relax_at(self._start) is None:
+            return False
+        self._check(self._start)
+        self._cut_continuous()
+        while not search.is_settled:
+            spent = clock.work - began
+            is_spent = spent - self._integer_work > _MOST_WORK
+            if not self._has_time and (
+                is_spent or (self._passes >= _MOST_PASSES and spent > _FREE_WORK)
+            ):
+                return False
+            with clock.to_the_end():
+                limits = Limits(prove=True, work=np.inf if self._has_time else _MOST_WORK)
+                solution, point = search.solve(self._master, limits, offers=False)
+            if solution.bound < np.inf or search.best is None:
+                search.raise_bound(min(solution.bound, self._cutoff(0.0)))
+            if point is None or point.objective >= self._cutoff():
+                return point is not None
+            if self._key(point.x) in self._checked:
+                return False
+            if self._key(point.x) in self._priced:
+                self._check(point.x)
+                continue
+            self._relax_at(point.x)
+            for other in solution.others:
+                x = np.where(self._master.integer, np.round(other), other)[: search.program.size]
+                if search.program.objective(x) < self._cutoff():
+                    self._relax_at(x)
+        return True
+
+    def _cutoff(self, gain: float = _LEAST_GAIN) -> float:
+        if (best := self._search.best) is None:
+            return np.inf
+        return best.objective - gain * objective_size(self._search.program, best.objective)
+
+    def _key(self, x: Array) -> bytes:
+        return (x[self._binaries] + 0.0).tobytes()
+
+    def _cut_continuous(self) -> None:
+        for _ in range(_CONTINUOUS_ROUNDS):
+            point = self._search.solve(self._master.relaxed(), offers=False)[1]
+            if point is None or self._key(point.x) in self._priced:
+                return
+            self._relax_at(point.x)
+
+    def _relax_at(self, x: Array) -> tuple[Rows, Array] | None:
+        """Add the relaxation's cuts at x."""
+        if self._key(x) in self._priced:
+            return self._priced[self._key(x)]
+        relaxation, scenarios, dropped = self._relaxation, self._scenarios, self._none_dropped
+        points, multipliers = relaxation.priced(x, scenarios, dropped)
+        priced = None
+        if np.isnan(points).any():
+            worst, values = relaxation.worst_for_rays(relaxation.rays, x, scenarios, dropped)
+            missed = np.flatnonzero(values > 0)
+            rows = relaxation.rows_of(relaxation.rays[missed], worst[missed])
+        elif np.isfinite(multipliers.floors).all():
+            each, unit = relaxation.rows_of(multipliers, scenarios), relaxation.cost_unit
+            cuts = each.summed(self._group, unit * self._weights)
+            priced, rows = (cuts, unit * each.misses(x)), cuts.plus(self._costs, -1.0)
+        else:
+            rows = Rows.empty()
+        self._master, self._priced[self._key(x)] = self._master.with_rows(rows), priced
+        return priced
+
+    def _check(self, x: Array) -> None:
+        """Solve the scenarios with their integers, and cut x off at the cost that they show."""
+        search, stage, began = self._search, self._stage, self._search.clock.work
+        self._checked.add(self._key(x))
+        if (priced := self._relax_at(x)) is None:
+            return
+        cuts, costs, x = priced[0], priced[1].copy(), x.copy()
+        recourse = np.full((stage.count, stage.size), np.nan)
+        for part in np.array_split(np.arange(len(costs)), min(_PARTS, len(costs))):
+            own = self._scenarios[part]
+            recourse[own] = self._requirement.solver.cheapest(x, own, self._none_dropped[part])
+            costs[part] = stage.costs(x, recourse[own], own)
+            self._passes += len(part) / len(costs)
+            x[stage.cost_column] = self._weights @ costs
+            if not search.program.objective(x) < self._cutoff(0.0):
+                break
+        else:
+            search.offer(self._requirement.with_recourse(search.point_at(x), recourse))
+        self._integer_work += search.clock.work - began
+        # The row ``1 - distance <= 0``.
+        is_on = x[self._binaries] > 0.5
+        elsewhere = Rows.at_most(
+            np.zeros(len(is_on), dtype=int),
+            self._binaries,
+            2.0 * is_on - 1,
+            np.array([is_on.sum() - 1.0]),
+        )
+        if np.isnan(costs).any():
+            self._master = self._master.with_rows(elsewhere)
+            return
+        added = max(self._weights @ (costs - priced[1]), 0.0)
+        factors = np.append(np.ones(len(cuts)), added)
+        cut = Rows.stack([cuts, elsewhere]).summed(np.zeros(len(factors), dtype=int), factors)
+        self._master = self._master.with_rows(cut.plus(stage.cost_column, -1.0))

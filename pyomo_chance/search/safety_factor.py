@@ -1,0 +1,243 @@
+"""A first stage is found here as a planner would: on a cautious scenario, by bisection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..algebra.program import Program
+from ..formulations.few_scenarios import FewScenarios
+from ..masters.base import Limits
+from ..recourse.policy import given_up
+from ..requirements import WithRecourse
+from ..running.stops import Unbounded
+from .probabilities import offer_with_shares
+from .state import Search
+
+# The cautious scenario lies between so many deviations from the mean.
+_LEAST_FACTOR, _MOST_FACTOR = -1.0, 5.0
+_BISECTIONS = 6
+# Between two points with the same integers a step checks few scenarios, so it can take many.
+_STEPS_ALONG_A_LINE = 16
+# Real scenarios join the model in at most so many rounds, and so many at a time.
+_MOST_ROUNDS, _ADDED_AT_ONCE = 16, 2
+# A guess is not worth an exact integer solve.
+_LIMITS = Limits(nodes=20_000, gap=2e-3, work=10_000.0)
+# A check starts with so many scenarios, and doubles them until its verdict is plain.
+_FIRST_BATCH = 16
+# It is plain once the failures are this many standard errors from what the budget allows.
+_PLAIN = 2.5
+# Two safe points are compared by the cost of their recourse in so many scenarios.
+_SCENARIOS_FOR_COST = 100
+
+
+@dataclass(eq=False)
+class Trial:
+    """A first stage, and what the scenarios that were checked say of it."""
+
+    x: Array
+    scenarios: Array
+    # For each of them, the constraints that it gives up, and whether it has no recourse at all.
+    dropped: Array
+    is_lost: Array
+    is_safe: bool
+
+
+class SafetyFactor:
+    """`search_others` searches a model that has chance constraints on its first stage alone."""
+
+    def __init__(self, search: Search, search_others: Callable[[Search], None]) -> None:
+        self._search, self._search_others = search, search_others
+        self._requirement = search.requirement(WithRecourse)
+        self._stage, self._few = self._requirement.stage, FewScenarios(search.problem)
+        # A generator of its own leaves the draws of the other moves as they are.
+        self._order = np.random.default_rng(0).permutation(np.flatnonzero(self._stage.weights))
+        # The real scenarios in the model: those that keep all rows, and those with the ordinary.
+        self._kept: list[int] = []
+        self._served: list[int] = []
+        self._trials: dict[bytes, Trial] = {}
+        # Whether each point that was offered proved feasible.
+        self._offered: dict[bytes, bool] = {}
+        # The factor of the best safe point, and the highest that left any point.
+        self.factor, self._highest = 0.0, -np.inf
+
+    def run(self) -> None:
+        search, stage = self._search, self._stage
+        is_free = search.problem.seen_by_recourse() & ~search.program.integer
+        is_free[stage.cost_column] &= stage.cost is None
+        if not stage.chances:
+            self._add_scenarios(None)
+        elif search.program.is_discrete and is_free.any():
+            # Integer solves are dear, so the continuous variables supply the caution if they can.
+            self.bisect(self.guess(0.0))
+            if self.factor:
+                self.bisect(self.guess(self.factor))
+        else:
+            self.bisect()
+        if search.best is None and stage.chances:
+            self._add_scenarios(min(self._highest, 1.0) if self._highest > -np.inf else None)
+
+    def program(self, factor: float | None) -> Program:
+        """Without a factor, it has no cautious scenario."""
+        kept = self._stage.features[self._kept]
+        kept = kept if factor is None else np.vstack([self._few.cautious(factor), kept])
+        return self._few.program(kept, self._served)
+
+    def guess(self, factor: float | None, integers: Array | None = None) -> Array | None:
+        """The best first stage for the few scenarios, with these integers if they leave one."""
+        program = self.program(factor)
+        if integers is not None:
+            x = self._solve(with_first_integers(program, integers))
+            if x is not None:
+                return x
+        return self._solve(program)
+
+    def _solve(self, program: Program) -> Array | None:
+        search = self._search
+        others = search.on(search.problem.first_stage().with_program(program))
+        if not others.chances:
+            point = search.solve(program, _LIMITS, offers=False)[1]
+            return None if point is None else point.x
+        # A few scenarios may leave it unbounded where all do not.
+        with suppress(Unbounded):
+            self._search_others(others)
+        return None if others.best is None else others.best.x[: search.program.size]
+
+    def bisect(self, integers: Array | None = None) -> None:
+        low, high = _LEAST_FACTOR, _MOST_FACTOR
+        safe: list[tuple[float, Trial]] = []
+        unsafe = None
+        for _ in range(_BISECTIONS):
+            factor = (low + high) / 2
+            trial = self._trial(factor, integers)
+            if trial is None:
+                high = factor
+            elif not trial.is_safe:
+                low, unsafe, self._highest = factor, trial, max(self._highest, factor)
+            elif (value := self._estimate(trial)) > min((own for own, _ in safe), default=np.inf):
+                if self._stage.cost is None:
+                    high = factor
+                else:
+                    # Less caution costs more in recourse than it saves.
+                    low, unsafe = factor, None
+            else:
+                high = self.factor = factor
+                safe.append((value, trial))
+                if self._search.best is None:
+                    self.offer(trial)
+        if safe and unsafe is not None and self.offer(self.between(unsafe, safe[-1][1])):
+            return
+        for _, trial in reversed(safe):
+            if self.offer(trial):
+                return
+
+    def _estimate(self, trial: Trial) -> float:
+        """The objective, with the recourse's cost from the first scenarios."""
+        stage, x = self._stage, trial.x.copy()
+        if stage.cost is not None:
+            solver, scenarios = self._requirement.solver, self._order[:_SCENARIOS_FOR_COST]
+            recourse = solver.cheapest(x, scenarios, given_up(solver, x, scenarios)[0])
+            costs = stage.costs(x, recourse, scenarios)
+            x[stage.cost_column] = np.average(costs, weights=stage.weights[scenarios])
+        return float(np.nan_to_num(self._search.program.objective(x), nan=np.inf))
+
+    def _trial(self, factor: float | None, integers: Array | None = None) -> Trial | None:
+        """Scenarios without any recourse join the model, since no budget forgives them."""
+        while (x := self.guess(factor, integers)) is not None:
+            if x.tobytes() not in self._trials:
+                self._trials[x.tobytes()] = self.check(x)
+            trial = self._trials[x.tobytes()]
+            lost = np.setdiff1d(trial.scenarios[trial.is_lost], self._served)
+            if not len(lost) or len(self._served) >= _MOST_ROUNDS * _ADDED_AT_ONCE:
+                return trial
+            by_harm = lost[np.argsort(self._few.harm[lost], kind="stable")]
+            self._served += np.unique(by_harm[[0, -1]]).tolist()
+        return None
+
+    def _add_scenarios(self, factor: float | None) -> None:
+        """Where no factor is safe, real scenarios that fail show what the cautious one misses."""
+        failing, before = np.empty(0, dtype=int), 0
+        for _ in range(_MOST_ROUNDS):
+            trial = self._trial(factor)
+            if trial is None:
+                del self._kept[before:]
+            elif trial.is_safe and self.offer(trial):
+                return
+            else:
+                trial = self.check(trial.x, is_hasty=False) if trial.is_safe else trial
+                failing = trial.scenarios[trial.dropped.any(axis=1)]
+            if not len(failing):
+                return
+            before = len(self._kept)
+            self._kept += failing[:_ADDED_AT_ONCE].tolist()
+            failing = failing[_ADDED_AT_ONCE:]
+
+    def check(self, x: Array, is_hasty: bool = True) -> Trial:
+        """A hasty check stops once its verdict is very likely."""
+        order, budgets = self._order, self._budgets(x)
+        weights, chances = self._stage.weights[order], len(budgets)
+        dropped, is_lost = np.zeros((0, chances), dtype=bool), np.zeros(0, dtype=bool)
+        while True:
+            done = len(is_lost)
+            batch = order[done : max(2 * done, _FIRST_BATCH) if is_hasty else None]
+            more = given_up(self._requirement.solver, x, batch)
+            dropped, is_lost = np.vstack([dropped, more[0]]), np.append(is_lost, more[1])
+            seen = weights[: len(is_lost)]
+            failing, expected = seen @ dropped, budgets * seen.sum()
+            error = _PLAIN * np.sqrt(budgets * (seen @ seen))
+            is_unsafe = is_lost.any() or (failing > np.minimum(budgets, expected + error)).any()
+            is_plainly_safe = chances > 0 and (failing < expected - error).all()
+            if is_unsafe or is_plainly_safe or len(seen) == len(order):
+                return Trial(x, order[: len(seen)], dropped, is_lost, not is_unsafe)
+
+    def _budgets(self, x: Array) -> Array:
+        """The share that may fail of each constraint with recourse."""
+        problem = self._search.problem
+        chances = problem.at_risks(problem.risks_at(x)).chances
+        shares = [chances[c].budget / chances[c].total_mass for c in self._stage.chances]
+        return np.array(shares) * (1 + 1e-12)
+
+    def between(self, unsafe: Trial, safe: Trial) -> Trial:
+        """The last safe point on the line, found on the scenarios on which its ends disagree."""
+        program = self._search.program
+        if (unsafe.x != safe.x)[program.integer].any() or program.ordered_sets:
+            return safe
+        low, high = (
+            own if len(own.scenarios) == len(self._order) else self.check(own.x, is_hasty=False)
+            for own in (unsafe, safe)
+        )
+        if low.is_safe or not high.is_safe:
+            return low if low.is_safe else high
+        weights = self._stage.weights[self._order]
+        for _ in range(_STEPS_ALONG_A_LINE):
+            x, dropped, is_lost = (low.x + high.x) / 2, high.dropped.copy(), high.is_lost.copy()
+            differ = (low.dropped != high.dropped).any(axis=1) | low.is_lost
+            found = given_up(self._requirement.solver, x, self._order[differ])
+            dropped[differ], is_lost[differ] = found
+            is_safe = not is_lost.any() and bool((weights @ dropped <= self._budgets(x)).all())
+            middle = Trial(x, self._order, dropped, is_lost, is_safe)
+            low, high = (low, middle) if is_safe else (middle, high)
+        return high
+
+    def offer(self, trial: Trial) -> bool:
+        """Whether it is feasible, or else is plainly no gain."""
+        search = self._search
+        point = search.point_at(trial.x)
+        is_no_gain = self._stage.cost is None and not search.is_better(point, search.best)
+        if is_no_gain:
+            return True
+        if (key := trial.x.tobytes()) not in self._offered:
+            self._offered[key] = trial.is_safe and offer_with_shares(search, point)
+        return self._offered[key]
+
+
+def with_first_integers(program: Program, x: Array) -> Program:
+    """The program with the integers of the first stage x, whose columns are its first."""
+    is_fixed = program.integer & (np.arange(program.size) < len(x))
+    values = np.pad(x, (0, program.size - len(x)))
+    lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
+    return replace(program, lower=lower, upper=upper, integer=program.integer & ~is_fixed)
