@@ -26,8 +26,8 @@ _NEW_ROWS = 3
 _LEAST_NORM = 1e-6
 # Entries and misses below this, on the scale of 1, are rounding.
 _ROUNDING = 1e-13
-# The first block of scenarios is small, since its rays may settle the rest.
-_FIRST_BLOCK = 32
+# So many idle rows are not worth the loss of the scenarios' bases.
+_FEW_ROWS = 32
 _NUMBERS_IN_A_BLOCK = 1 << 21
 _NUMBERS_IN_A_UNIT_OF_WORK = 30_000
 # So many scenarios of a block are searched for further rays, each for at most so many.
@@ -67,12 +67,15 @@ class Elimination:
         size, count = len(lp.cost), halves.shape[1]
         if lp.random_cells is not None or not count or count < _LEAST_DETERMINED * size:
             return None
+        # Free variables are preferred, since the bounds of a basic variable become dense rows.
+        slots = np.delete(lp.folding.slot, halves.ravel())
+        is_free = np.isinf(lp.lower) & np.isinf(lp.upper) & ~np.isin(np.arange(size), slots)
+        may_enter = is_free | (is_free.mean() < _LEAST_DETERMINED)
         # A simplex basis for arbitrary right sides is a largest regular part of the equalities.
-        # Bounded variables have a cost, so that it prefers the free ones.
-        equalities, is_free = lp.matrix[halves[0]], np.isinf(lp.lower) & np.isinf(lp.upper)
-        sides = equalities @ np.random.default_rng(0).uniform(1, 2, size)
+        equalities = lp.matrix[halves[0]]
+        sides = equalities @ (may_enter * np.random.default_rng(0).uniform(1, 2, size))
         low = np.append(np.where(is_free, -np.inf, 0.0), sides)
-        high = np.append(np.full(size, np.inf), sides)
+        high = np.append(np.where(may_enter, np.inf, 0.0), sides)
         highs = loaded(1.0 * ~is_free, entries_of(equalities), low, high)
         highs.setOptionValue("primal_feasibility_tolerance", 1e-7)
         highs.run()
@@ -170,14 +173,14 @@ class Condensed:
         lp = replace(self._bare, matrix=matrix_of(*entries_of(self._lines), self._lines.shape))
         if not self._is_priced:
             soft = np.flatnonzero(~self._elimination.is_firm[self._rows])
-            lp = lp.with_slacks(soft, 0 * soft, 0.0)
+            lp = lp.with_slacks(soft, 0 * soft, -1.0)
         self._family = LpFamily(lp, self._features, self._run)
 
     def _forget_idle_rows(self) -> None:
         """Rows that have not bound since the last time go, once they are the greater part."""
         is_firm = self._elimination.is_firm[self._rows]
         keep = is_firm | self._has_bound[self._rows]
-        if np.count_nonzero(~keep) > max(np.count_nonzero(keep & ~is_firm), _FIRST_BLOCK):
+        if np.count_nonzero(~keep) > max(np.count_nonzero(keep & ~is_firm), _FEW_ROWS):
             self._rows, self._norms = self._rows[keep], self._norms[keep]
             self._lines, self._has_bound[:] = self._lines[keep], False
             self._write()
@@ -187,12 +190,11 @@ class Condensed:
     ) -> Iterator[tuple[Array, Solved]]:
         """As `LpFamily.waves`."""
         elimination, waiting = self._elimination, np.arange(len(limits))
-        largest = max(_NUMBERS_IN_A_BLOCK // limits.shape[1], _FIRST_BLOCK)
-        size = _FIRST_BLOCK if len(elimination.others) else largest
+        size = _NUMBERS_IN_A_BLOCK // limits.shape[1] + 1
         self._forget_idle_rows()
         while len(waiting := waiting[is_open[waiting]]):
             self._run.clock.check_time()
-            block, waiting, size = waiting[:size], waiting[size:], min(4 * size, largest)
+            block, waiting = waiting[:size], waiting[size:]
             basic, room = elimination.at_rest(limits[block])
             self._run.clock.work += room.size / _NUMBERS_IN_A_UNIT_OF_WORK
             solve = self._solve if len(elimination.others) else self._check

@@ -49,6 +49,7 @@ _ROUNDING = 1e-12
 # A scenario is ordered by so many rays, those that are tightest on a sample of so many.
 _RAYS_FOR_ORDER = 120
 _SCENARIOS_FOR_ORDER = 300
+_NUMBERS_IN_A_FIRST_BLOCK = 1 << 18
 _NUMBERS_AT_ONCE = 1 << 22
 
 
@@ -170,12 +171,26 @@ class LinearRecourse:
 
         If `hasty`, it stops at the first new rays, and the mask means nothing unless all is true.
         """
+        has_one, known = np.zeros(len(scenarios), dtype=bool), len(self.rays)
+        # The tightest scenarios go first, in growing blocks, since their rays may settle the rest.
+        closeness = self._closeness(self.rays, x, scenarios, dropped)
+        order, is_open = np.argsort(-closeness, kind="stable"), closeness <= 0
+        size = _NUMBERS_IN_A_FIRST_BLOCK // self.terms.count + 1
+        size = size if self._own is None else len(order)
+        while len(order := order[is_open[order]]):
+            block, order = order[:size], order[size:]
+            is_open[block], size = False, min(4 * size, _NUMBERS_AT_ONCE // self.terms.count + 1)
+            has_one[block] = self._feasible(x, scenarios[block], dropped[block], hasty)
+            if hasty and len(self.rays) > known:
+                break
+            self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)
+        return has_one
+
+    def _feasible(self, x: Array, scenarios: Array, dropped: Array, hasty: bool) -> Array:
         limits = self.tolerances - self.excess(x, scenarios, dropped)
         activity = self._lp.activity(self._witnesses[scenarios], self._features_of(scenarios))
         has_one = (activity <= limits + _FOR_A_WITNESS * self.tolerances).all(axis=1)
         waiting = np.flatnonzero(~has_one)
-        closeness = self._closeness(self.rays, x, scenarios[waiting], dropped[waiting])
-        waiting = waiting[np.argsort(-closeness, kind="stable")][np.count_nonzero(closeness > 0) :]
         scenarios, dropped, limits = scenarios[waiting], dropped[waiting], limits[waiting]
         is_open, found = np.ones(len(waiting), dtype=bool), []
         for places, holds, rays, spare in self._checks(limits, scenarios, is_open):
@@ -199,8 +214,9 @@ class LinearRecourse:
 
         The first has the failing scenarios' rays or, where each has its own, one for every place.
         """
-        size = self.stage.size
-        for family, is_last in self._checkers():
+        size, checkers = self.stage.size, self._checkers()
+        while is_open.any():
+            family, is_last = next(checkers)
             for places, solved in family.waves(limits, scenarios, is_open):
                 is_lost = np.isnan(solved.points[:, 0])
                 if is_last and is_lost.any():
@@ -217,8 +233,6 @@ class LinearRecourse:
                 spare = solved.duals[:0] if solved.spare_rays is None else solved.spare_rays
                 spare_rays = self._multipliers(spare, np.zeros(len(spare), dtype=int), False)
                 yield places[is_settled], holds[is_settled], rays[is_settled[has_ray]], spare_rays
-            if not is_open.any():
-                return
 
     def _learn_own(self, found: list[tuple[Array, Multipliers, Array]]) -> None:
         """Note each scenario's own ray, and make a line of them if any shows a new failure."""
@@ -276,7 +290,7 @@ class LinearRecourse:
         self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array, is_open: Array
     ) -> None:
         """Close the open scenarios that these rays show to have no recourse."""
-        if len(rays):
+        if len(rays) and is_open.any():
             is_open[is_open] = self._closeness(rays, x, scenarios[is_open], dropped[is_open]) <= 0
 
     def cheapest(self, x: Array, scenarios: Array, dropped: Array) -> Array:
