@@ -21,7 +21,7 @@ from .highs import TOLERANCES, apply_options, highspy
 # A point may miss a scaled row or bound by this much, as the solver's own may.
 FEASIBLE = 1e-9
 # Inverting a larger basis costs more than the solves that it saves.
-_LARGEST_BASIS = 300
+_LARGEST_BASIS = 160
 # After each basis that fits no other scenario, twice as many solves pass before the next is tried.
 _LONGEST_PAUSE = 64
 _OPTIONS = {
@@ -126,6 +126,11 @@ class ScenarioLp:
     def is_fixed(self) -> bool:
         return self.random_cells is None and self.random_costs is None
 
+    @cached_property
+    def _may_share_bases(self) -> bool:
+        most_binding = min(len(np.unique(self.folding.slot)), len(self.cost))
+        return self.is_fixed and most_binding <= _LARGEST_BASIS
+
     def with_slacks(self, rows: Array, slack: Array, least: float) -> ScenarioLp:
         """Each of `rows` may be missed by its numbered `slack`, and the cost is the slacks' sum."""
         (count, size), added = self.matrix.shape, int(slack.max(initial=0)) + 1
@@ -178,7 +183,7 @@ class ScenarioLp:
         limits, solver = chunk.limits, _Solver(self, chunk)
         solved = Solved.blank(*limits.shape, len(self.cost))
         is_open, is_shared = ~solver.is_crossed.any(axis=1), np.zeros(len(limits), dtype=bool)
-        shares = chunk.shares_bases and self.is_fixed and len(self.folding.kept) <= _LARGEST_BASIS
+        shares = chunk.shares_bases and self._may_share_bases
         pause, waiting = 1, 0
         for s in range(len(limits)):
             if not is_open[s]:
@@ -299,7 +304,7 @@ class _Solver:
         source = np.where(is_basic, -1, np.where(is_high, ends.high_row[s], ends.low_row[s]))
         rows, start = source[source >= 0], point.copy()
         columns = np.flatnonzero((is_basic | (source >= 0))[: self._size])
-        if len(rows) != len(columns) or len(rows) > _LARGEST_BASIS:
+        if len(rows) != len(columns):
             return None
         binding = dense(lp.matrix[rows])
         try:
