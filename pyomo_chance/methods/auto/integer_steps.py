@@ -1,4 +1,4 @@
-"""What steps of one unit in the integers do to the ordinary rows, and to the scenarios' outcomes.
+"""This module finds what unit steps in the integers do to the ordinary rows and to the outcomes.
 
 Step ``2 j`` raises the j-th movable variable and step ``2 j + 1`` lowers it. The last step is none.
 """
@@ -15,12 +15,21 @@ from ...scenarios.chance import Chance
 
 # Pairs of steps that offset each other in a row are sampled beyond this number.
 _MOST_PAIRS = 6_000
-# A constraint's table tries this many steps that help it against this many that harm it.
-_MOST_HELPING, _MOST_HARMING = 14, 48
+# A constraint's table tries this many steps that help it, which are usually the few in use.
+_MOST_HELPING = 14
+# It tries each of those against this many steps that harm it. With none, they fit in 64 bits.
+_MOST_HARMING = 48
 # A step's code holds its place in a table in the low bits, and counts helping and harming steps
 # above them, so that the sum of codes shows whether a table has that combination.
-_HELPS, _HARMS, _PLACE = 1 << 20, 1 << 25, (1 << 20) - 1
+_HELPS = 1 << 20
+# Five bits are enough to count the helping steps of a move.
+_HARMS = _HELPS << 5
+# This mask gives the place.
+_PLACE = _HELPS - 1
+# This mask shows more than one step of either kind.
 _TOO_MANY = 30 * _HELPS | 30 * _HARMS
+# Finding and merging the rows that can break reads each number about this often.
+_PASSES_OF_A_MERGE = 5
 # Even one failure too many is a fault of this many deviations.
 _LEAST_FAULT = 0.05
 # In spreads: float32 sums are exact to about this.
@@ -100,22 +109,33 @@ class OutcomeTable:
         row, column, values = terms.coefficients(features)
         own = np.isin(column, columns)
         places, line = np.unique(np.searchsorted(columns, column[own]), return_inverse=True)
-        effects = np.zeros((len(places), terms.count, chance.count), np.float32)
-        effects[line, row[own]] = (values[:, own] / chance.scale[row[own]]).T
         self.steps: Array = (2 * places[:, None] + [0, 1]).ravel()
-        # With a last line of zeros, for no step.
-        self._effects = np.zeros((len(self.steps) + 1, *effects.shape[1:]), np.float32)
-        self._effects[:-1:2], self._effects[1::2] = effects, -effects
-        self._means = self._effects.mean(axis=2)
+        # A line for each entry and direction, and a last line of zeros.
+        self._effects = np.zeros((2 * len(line) + 1, chance.count), np.float32)
+        self._effects[:-1:2] = (values[:, own] / chance.scale[row[own]]).T
+        self._effects[1::2] = -self._effects[:-1:2]
+        # By step and row, the line of the effects. The last step is none.
+        self._lines = np.full((len(self.steps) + 1, terms.count), -1)
+        self._lines[2 * line, row[own]] = 2 * np.arange(len(line))
+        self._lines[2 * line + 1, row[own]] = 2 * np.arange(len(line)) + 1
+        self._means = self._effects.mean(axis=1)[self._lines]
         self._harms = self._means[:-1].sum(axis=1) > 0
         self._values = np.ascontiguousarray(chance.all_values(x).T)
+        if chance.is_joint:
+            # By row and scenario, the most that a helping and a harming step can add.
+            harms = np.append(self._harms, False)
+            self._reach = np.zeros(self._values.shape, np.float32)
+            for lines in (self._lines[harms], self._lines[~harms]):
+                for j, own_lines in enumerate(lines.T):
+                    self._reach[j] += self._effects[own_lines[own_lines >= 0]].max(0, initial=0)
         normal = NormalDist()
         shares = (np.arange(chance.count + 2) + 0.5) / (chance.count + 2)
         self._deviations = np.array([normal.inv_cdf(share) for share in shares.tolist()])
         self._deviations += _LEAST_FAULT - self._deviations[min(int(chance.budget), chance.count)]
 
     def apply(self, steps: Array) -> None:
-        self._values += self._effects[:-1][np.isin(self.steps, steps)].sum(axis=0)
+        for lines in self._lines[:-1][np.isin(self.steps, steps)]:
+            self._values[lines >= 0] += self._effects[lines[lines >= 0]]
 
     def fill(self, faults: Array, codes: Array, allowed: Array, rng: np.random.Generator) -> int:
         """Write the table and each step's code. Returns how many numbers that took."""
@@ -126,19 +146,42 @@ class OutcomeTable:
         codes[self.steps[helping]] = _HELPS + (1 + np.arange(len(helping))) * (len(harming) + 1)
         codes[self.steps[harming]] = _HARMS + 1 + np.arange(len(harming))
         helping, harming = np.append(-1, helping), np.append(-1, harming)
-        room = _ROUNDING - self._values.astype(np.float32) - self._effects[helping]
-        fails = self._effects[harming] > room[:, None]
-        numbers, fails = fails.size, fails[:, :, 0] if fails.shape[2] == 1 else fails.any(axis=2)
-        if chance.masses is None:
-            mass = np.add.reduce(fails.view(np.uint8), axis=2, dtype=np.uint16)
-        else:
-            mass = fails @ chance.masses
+        count = self._failing_jointly if chance.is_joint else self._failing_alone
+        mass, numbers = count(self._lines[helping], self._lines[harming])
         fault = self._deviations[np.minimum(np.ceil(mass), chance.count + 1).astype(int)]
         # Once every scenario fails, only the mean tells a smaller overload from a larger one.
         means = self._values.mean(axis=1) + self._means[helping, None] + self._means[harming]
         fault += np.maximum(means.max(axis=2), 0.0)
         faults[: fault.size] = np.where(mass > chance.budget, fault, 0.0).ravel()
-        return int(numbers)
+        return numbers
+
+    def _failing_alone(self, helping: Array, harming: Array) -> tuple[Array, int]:
+        """The failing mass for each pair of steps, and how many numbers that took."""
+        room = _ROUNDING - self._values.astype(np.float32) - self._effects[helping[:, 0]]
+        fails, masses = self._effects[harming[:, 0]] > room[:, None], self._chance.masses
+        if masses is None:
+            return np.add.reduce(fails.view(np.uint8), axis=2, dtype=np.uint16), fails.size
+        return fails @ masses, fails.size
+
+    def _failing_jointly(self, helping: Array, harming: Array) -> tuple[Array, int]:
+        """The same for several rows, from only those that a pair of steps can break."""
+        scenario, row = np.nonzero((self._values + self._reach > _ROUNDING).T)
+        room = _ROUNDING - self._values[row, scenario, None].astype(np.float32)
+        room = room - self._effects[helping.T[row], scenario[:, None]]
+        harms = self._effects[harming.T[row], scenario[:, None]]
+        # A word has a bit for each harming step, so that the rows of a scenario merge quickly.
+        fails = np.zeros((len(row), len(helping), 64), dtype=bool)
+        np.greater(harms[:, None], room[:, :, None], out=fails[:, :, : len(harming)])
+        words = np.packbits(fails.ravel()).view(np.uint64).reshape(len(row), len(helping))
+        first = np.flatnonzero(np.diff(scenario, prepend=-1))
+        words = np.bitwise_or.reduceat(words, first) if len(first) else words
+        bits = np.unpackbits(words.view(np.uint8).ravel()).reshape(len(first), 64 * len(helping))
+        masses = self._chance.masses
+        mass = (
+            bits.sum(axis=0, dtype=np.uint16) if masses is None else masses[scenario[first]] @ bits
+        )
+        numbers = _PASSES_OF_A_MERGE * (fails.size + self._values.size)
+        return mass.reshape(-1, 64)[:, : len(harming)], numbers
 
 
 def faults_of(codes: Array, tables: Array) -> Array:

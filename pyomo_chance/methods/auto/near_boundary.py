@@ -1,4 +1,4 @@
-"""The exact model over only the scenarios near the boundary."""
+"""This module solves the exact model over only the scenarios near the boundary."""
 
 from dataclasses import replace
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...formulations.bigm import ExactModel
+from ...formulations.size import full_size
 from ...formulations.switches import budget_row
 from ...masters.base import Limits, Status
+from ...running.stops import GaveUp
 from ...scenarios.chance import Chance
 from ...scenarios.point import Point
 from ...search.finish import solve_without
@@ -16,6 +18,8 @@ from ...search.state import Search
 
 # A row with fixed coefficients needs no M, so it can afford this many scenarios on each side.
 _DEPTH = 10
+# Beyond this size, rows with random coefficients keep the solver at its root for many seconds.
+_LARGEST_SIZE = 1.5e6
 
 
 def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | None) -> bool:
@@ -27,6 +31,9 @@ def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | No
     """
     model, risks = ExactModel(search.program), search.problem.risks_at(point.x)
     parts = [_Near(chance, point.x, size, risks.get(c)) for c, chance in enumerate(search.chances)]
+    general = (n.chance for n in parts if not n.chance.terms.has_fixed_coefficients.all())
+    if sum(map(full_size, general)) > _LARGEST_SIZE:
+        raise GaveUp("Too many rows are near the boundary for an exact model.")
     for near in parts:
         near.add_to(model)
     search.count_pass(3.0)
