@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
@@ -28,6 +28,10 @@ _FEW_FAILURES = 400
 _FINISH_ROUNDS = 12
 # An integer master that takes less work than this can be solved dozens of times.
 _EASY_WORK = 400.0
+# A solver can branch on this many integers to the end, however weak the relaxation.
+_FEW_INTEGERS = 60
+# It still finds good points where the integers are shared out among this many constraints.
+_FEW_CONSTRAINTS = 2
 # Even the easiest integer models get this share of the effort.
 _LEAST_EFFORT = 0.3
 # Moves are tuned for up to so many constraints. Beyond that, those that serve all at once get more
@@ -37,6 +41,13 @@ _USUAL_CONSTRAINTS = 30
 _LEFT_BY_REALLOCATION = 0.25
 # Otherwise they close a small part of the gap to the bound, so below this gap they get less work.
 _WIDE_GAP = 0.01
+
+
+class SlowRelaxation(NamedTuple):
+    """The solved continuous relaxation of a large integer model, and the work that it took."""
+
+    pool: Pool
+    work: float
 
 
 @dataclass(eq=False)
@@ -60,6 +71,9 @@ class Context:
     search_briefly: Callable[[Search], None]
     # Points that meet the ordinary rows but fail too many scenarios, and may be worth a repair.
     leads: list[Array] = field(default_factory=list)
+    slow_relaxation: SlowRelaxation | None = None
+    # The move that found the best point.
+    leader: Move | None = None
     _pool: Pool | None = None
 
     @cached_property
@@ -119,7 +133,22 @@ class Context:
     @property
     def has_easy_masters(self) -> bool:
         """Whether moves that solve dozens of masters can be afforded, or else are the last hope."""
-        return self.search.clock.hardest_integer_solve <= _EASY_WORK or self.search.best is None
+        is_easy = self.search.clock.hardest_integer_solve <= _EASY_WORK
+        return self.search.best is None or (is_easy and not self.is_beyond_the_solver)
+
+    @property
+    def is_beyond_the_solver(self) -> bool:
+        """Whether many integers are shared out among several constraints, and a walk is ahead.
+
+        Such masters have weak relaxations, so their solves seldom catch up unless given time.
+        """
+        if self.leader is None or self.leader.uses_solver or self.has_time:
+            return False
+        integer, count = self.search.program.integer, len(self.search.chances)
+        return bool(count > _FEW_CONSTRAINTS and integer.all() and len(integer) > _FEW_INTEGERS)
+
+    def forget_pool(self) -> None:
+        self._pool = None
 
     def finish(
         self,
@@ -169,6 +198,8 @@ class Move:
     kind: ClassVar[type[Requirement] | None] = Counted
     # Whether the user must be told if the solver gives up on it, since no other move does its job.
     is_essential: ClassVar[bool] = False
+    # Whether its points come from the solver underneath.
+    uses_solver: ClassVar[bool] = True
     # It waits while any move of an earlier stage is ready.
     stage: int = 0
 

@@ -33,6 +33,13 @@ class GaveUp(Stop):
         super().__init__(Reason.FAILURE, message)
 
 
+class SolverCrashed(Stop):
+    """The solver raised an exception, as it does when it runs out of memory."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(Reason.FAILURE, f"The solver failed: {error!r}.")
+
+
 class Unbounded(Stop):
     """With its evidence: a feasible point, and a direction in which it improves for ever."""
 

@@ -1,4 +1,4 @@
-"""A master together with the scenario rows that are in it."""
+"""A pool is a master together with the scenario rows that are in it."""
 
 from __future__ import annotations
 
@@ -21,11 +21,16 @@ from .state import Search
 # For each chance constraint, a mask of the scenarios that may fail.
 Discarded = Sequence[Array]
 
+# An unbounded master is tried in boxes of these multiples of its variables' typical sizes.
 _RADII = (1e3, 1e6, 1e9)
+# Each tightening triples a row's margin, so after this many the solver's tolerance is not to blame.
 _MOST_TIGHTENINGS = 12
+# The worst rows of a joint constraint are sought among this many of its worst scenarios.
 _MOST_EXAMINED = 4_000
-# What it costs to choose, build and pass on the rows of one constraint.
-_WORK_OF_A_BLOCK, _WORK_OF_AN_ENTRY = 0.15, 3e-4
+# This is the work to choose, build and pass on the rows of one constraint.
+_WORK_OF_A_BLOCK = 0.15
+# Each entry of those rows adds this much.
+_WORK_OF_AN_ENTRY = 3e-4
 
 
 class Support(NamedTuple):
@@ -81,6 +86,10 @@ class Pool:
 
     def __len__(self) -> int:
         return len(self._keys)
+
+    def hand_to(self, search: Search) -> None:
+        """Serve another search on the same constraints, whose program is that of this pool."""
+        self.search = search
 
     def nothing_discarded(self) -> list[Array]:
         """Masks of only the scenarios that have no mass."""

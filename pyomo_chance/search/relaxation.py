@@ -1,4 +1,4 @@
-"""The model without its scenarios, which gives a bound and is sometimes the answer."""
+"""The model without its scenarios gives a bound, and is sometimes the answer."""
 
 from contextlib import suppress
 
@@ -22,11 +22,11 @@ def relaxation(search: Search) -> Point | None:
     return _solve(Pool(search))
 
 
-def continuous_relaxation(search: Search) -> Point | None:
-    """The same without the integers, which is quick whatever the model."""
+def continuous_relaxation(search: Search) -> tuple[Pool, Point | None]:
+    """The same without the integers, and the pool from which it can be solved again quickly."""
     pool = Pool(search, search.program.relaxed())
     pool.is_relaxation = True
-    return _solve(pool)
+    return pool, _solve(pool)
 
 
 def relaxed(search: Search) -> Search:

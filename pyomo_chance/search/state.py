@@ -12,12 +12,13 @@ import numpy as np
 from ..algebra.accuracy import is_within_gap, meets, objective_noise, objective_size, rounded
 from ..algebra.arrays import Array
 from ..algebra.program import Program
+from ..algebra.whole_objective import rounded_up
 from ..errors import ChanceError, SolverError
 from ..masters.base import Limits, Master, Solution, Status
 from ..requirements import Counted, Requirement, requirements_of
 from ..running.log import Step  # noqa: F401 (stored reports of format version 2 look for it here)
 from ..running.run import Run
-from ..running.stops import GaveUp, OutOfTime, Reason, Stop
+from ..running.stops import GaveUp, OutOfTime, SolverCrashed
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..scenarios.ranking import Tail
@@ -120,7 +121,7 @@ class Search:
     def raise_bound(self, bound: float) -> None:
         """Record the proved bound of a relaxation: infinite, if that is infeasible."""
         if self.problem.unproved is None:
-            self.bound = max(self.bound, bound)
+            self.bound = max(self.bound, rounded_up(self.program, bound))
 
     def is_better(self, point: Point | None, other: Point | None) -> bool:
         """Whether `point` beats `other` by more than rounding."""
@@ -152,7 +153,7 @@ class Search:
         except ArithmeticError as error:
             raise GaveUp(f"The solver failed: {error}.") from error
         except Exception as error:
-            raise Stop(Reason.FAILURE, f"The solver failed: {error!r}.") from error
+            raise SolverCrashed(error) from error
         self.clock.charge_solve(program, solution)
         self.log.on_solve(self.log)
         point = None if solution.x is None else self._point(master, program, solution.x)

@@ -29,7 +29,8 @@ from ..kinds.balls import (
 from ..kinds.cones import Cones
 from ..kinds.probabilities import Balance, SharedBudget
 from ..kinds.recourse import recourse_moves
-from ..move import Context, Move
+from ..move import Context, Move, SlowRelaxation
+from .averaged_bound import AveragedBound
 from .band_start import starts_for_random_slopes
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .integer_walk import IntegerWalk
@@ -37,11 +38,12 @@ from .margins import Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .other_methods import ActiveSetStart, CvarStart
-from .proof import Bounds, IntegerBound, LongProof, OnlyWay, Proof, TinyProof
+from .proof import Bounds, IntegerBound, LongProof, OnlyWay, TinyProof
 from .reallocation import Reallocation
 from .recovering import EasedStart, Recovery
 from .restart import Restart
 from .schedule import run_schedule
+from .short_proof import ShortProof
 from .swapping import Swaps
 
 # In a quick search, each move gets this share of its usual work.
@@ -50,6 +52,8 @@ _QUICK_EFFORT = 0.15
 _GUIDING_EFFORT = 0.5
 # A search that is repeated from its own answer makes so few kicks between two solves.
 _FEW_KICKS = 8
+# A relaxation that takes more work than this is kept, since solving it afresh would be slow.
+_SLOW_RELAXATION = 400.0
 # Saying how close an infeasible model comes gets this share of a recovery's effort.
 _EXPLAINING_EFFORT = 0.2
 # It stops after this much work, about five seconds, however large the model is.
@@ -68,9 +72,16 @@ def _starts() -> list[Move]:
 
 def auto(search: Search) -> None:
     moves = [
-        *(TinyProof(), *_starts(), Proof(), IntegerBound(), SharedBudget(), BallNeighbourhood()),
+        *(
+            TinyProof(),
+            *_starts(),
+            ShortProof(),
+            IntegerBound(),
+            SharedBudget(),
+            BallNeighbourhood(),
+        ),
         *(Reallocation(), Staircases(), ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood()),
-        *(Recovery(), Restart(stage=0, failures=6), Bounds(), LongProof()),
+        *(Recovery(), Restart(stage=0, failures=6), Bounds(), AveragedBound(), LongProof()),
         Restart(stage=2, failures=200),
     ]
     _search(search, moves, auto, effort=1.0, has_time=search.clock.has_time_limit)
@@ -125,16 +136,20 @@ def _search(
     with _with_quantile_rows(search) as whole:
         whole.log.phase = "relaxation"
         guide = np.clip(0.0, whole.program.lower, whole.program.upper)
+        pool, before = None, whole.clock.work
         if whole.is_plain:
             with suppress(GaveUp):
-                point = continuous_relaxation(whole)
+                pool, point = continuous_relaxation(whole)
                 guide = guide if point is None else point.x
         elif whole.kind is VariableProbability:
             bound_by_relaxation(whole)
+        work = whole.clock.work - before
         if not whole.is_settled:
             part = narrowed(whole, guide, whole)
             searches = again, quick_search, brief_search
             context = Context(whole, search.problem, part, guide, effort, has_time, *searches)
+            if pool is not None and work > _SLOW_RELAXATION and context.is_discrete:
+                context.slow_relaxation = SlowRelaxation(pool, work)
             run_schedule(context, moves)
     if search.best is None and not (search.why_no_answer or search.is_infeasible):
         search.why_no_answer = search.kind.NO_ANSWER

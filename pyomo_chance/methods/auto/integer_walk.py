@@ -1,4 +1,4 @@
-"""Tabu search on the integers, judged on the scenarios' outcomes with no solver in the loop.
+"""This move is a tabu search on the integers, judged on the outcomes with no solver in the loop.
 
 A move flips a variable, or trades one for another along an ordinary row, or is two of those that
 offset each other in a chance constraint: so jobs are added, moved and exchanged. Ordinary rows
@@ -16,27 +16,45 @@ from ...search.state import Search
 from ..move import Context, Move
 from .integer_steps import OrdinarySteps, OutcomeTable, complementary, faults_of
 
-# The walk sees at most this many scenarios, and so many numbers for all effects of all steps.
-_MOST_SCENARIOS, _FEWEST_SCENARIOS, _MOST_NUMBERS = 5_000, 200, 2e7
+# The walk sees at most this many scenarios, since each iteration reads them all.
+_MOST_SCENARIOS = 5_000
+# On fewer scenarios, most records would be false.
+_FEWEST_SCENARIOS = 200
+# The effects of all steps may take this many numbers, which is 80 MB.
+_MOST_NUMBERS = 2e7
 # Moves times constraints that are compared in one iteration.
 _MOST_CELLS = 60_000
 # A variable that has moved stays put for a random number of iterations in this range.
 _TENURE = (2, 8)
-# A fault's price changes by these factors in an iteration, within a range around the usual cost.
-_RISE, _FALL, _PRICE_RANGE = 1.15, 0.96, (1e-3, 1e3)
-# All prices sink a little besides, and ties are broken by noise of this share of the usual cost.
-_DRIFT, _JITTER = 0.98, 0.003
+# A fault's price rises by this factor in each iteration in which its constraint fails.
+_RISE = 1.15
+# All prices fall by this factor while no constraint fails.
+_FALL = 0.96
+# Prices stay in this range around the usual cost, so that they can turn round quickly.
+_PRICE_RANGE = (1e-3, 1e3)
+# All prices sink by this factor besides, so that old faults are forgotten.
+_DRIFT = 0.98
+# Ties are broken by noise of this share of the usual cost.
+_JITTER = 0.003
 # On a subsample many records are false. After this many offers they no longer override the tabu.
 _MOST_OFFERS = 200
 # Of the best moves, so many are checked against the ordinary rows before the walk gives up.
 _CHECKED = 12
 # A walk ends after this many iterations for each variable without a record.
 _IDLE_ITERATIONS = 12
-_WORK_OF_AN_ITERATION, _CELLS_IN_A_UNIT, _NUMBERS_IN_A_UNIT = 0.6, 6e4, 4e6
+# An iteration makes about a hundred small calls, whatever the size of the model.
+_WORK_OF_AN_ITERATION = 0.6
+# In a unit of work, this many pairs of a move and a constraint are looked up.
+_CELLS_IN_A_UNIT = 6e4
+# In a unit of work, this many numbers are compared to fill a table.
+_NUMBERS_IN_A_UNIT = 4e6
 
 
 class IntegerWalk(Move):
-    name, work, patience = "integer walk", 1_500.0, 2
+    name = "integer walk"
+    work = 1_500.0
+    patience = 2
+    uses_solver = False
 
     def applies(self, context: Context) -> bool:
         search = context.search
@@ -92,7 +110,7 @@ class _Walk:
         self._search, self._rng, self._x = search, search.rng, x.copy()
         self._columns = columns = np.flatnonzero(_movable(program))
         self._ordinary = OrdinarySteps(program, columns, x)
-        effects = sum(2 * len(c.terms.variables()) * c.terms.count for c in search.chances)
+        effects = sum(2 * int(chance.terms.entries.sum()) for chance in search.chances)
         count = int(np.clip(_MOST_NUMBERS / effects, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
         self._tables = [OutcomeTable(self._seen(c, count), columns, x) for c in search.chances]
         self._faults = np.zeros((len(self._tables), OutcomeTable.size), np.float32)

@@ -1,4 +1,4 @@
-"""A start for integer models: one deterministic row for each row, with a margin of its own.
+"""Integer models start from one deterministic row for each row, with a margin of its own.
 
 Each random coefficient and constant moves ``factor * deviation`` to the unsafe side of its mean.
 A row's factor makes it exact at the last point, given the scenarios that are discarded there.
@@ -11,33 +11,51 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...algebra.accuracy import objective_size
 from ...algebra.arrays import Array, sum_by
 from ...algebra.formula import ONE
-from ...algebra.program import Rows
+from ...algebra.program import Program, Rows
 from ...masters.base import Limits, Status
 from ...running.stops import GaveUp
 from ...scenarios.chance import Chance
 from ...scenarios.point import Point
+from ...search.finish import finish
+from ...search.rounding import around_relaxation
 from ...search.state import Search
 from ..move import Context, Move
+from .reallocation import reallocate
 
-# Until there is an answer, a solve stops at its first point, and this many are made in a turn.
-_QUICK_SOLVES, _ANY_GAP = 6, 1e9
+# Until there is an answer, this many solves are made in a turn.
+_QUICK_SOLVES = 6
+# With this gap, a solve stops at its first point.
+_ANY_GAP = 1e9
 # Each failure without an answer adds this share to all factors, since constraints that are alike
 # would otherwise only pass the overload around.
 _CAUTION = 0.08
 # The first answer waits for the guide, so that gets little work.
 _WORK_FOR_A_GUIDE = 400.0
-_NODES, _GAP = 50, 1e-4
+# On a large model it gets this share of the relaxation's work, which pays for a few warm solves.
+_SHARE_FOR_A_GUIDE = 0.7
+# The margins are guesses, so a solve ends soon after its root.
+_NODES = 50
+# For the same reason, a finer gap than this would be wasted.
+_GAP = 1e-4
+# Around a rounded relaxation, the last tenth of a percent takes most of the time.
+_GAP_WHEN_ROUNDING = 1e-3
+# Rounding that loses more than this share of the objective is followed by a solve of the whole.
+_GOOD_ROUNDING = 0.015
 # A row that has been in use nowhere yet starts with this factor.
 _DEFAULT_FACTOR = 1.0
+# The deviations are estimated from at most this many numbers, which is 32 MB.
 _MOST_NUMBERS = 4_000_000
 
 
 class Margins(Move):
     """`search_relaxed` finds a good point of a continuous problem."""
 
-    name, work, patience = "margins", 3_000.0, 2
+    name = "margins"
+    work = 3_000.0
+    patience = 2
 
     def __init__(self, search_relaxed: Callable[[Search], None]) -> None:
         self._search_relaxed = search_relaxed
@@ -45,12 +63,15 @@ class Margins(Move):
         self._rows: list[_MarginRows] = []
         self._last_best: Point | None = None
         self._caution, self._has_guide = 1.0, False
+        self._may_round, self._owes_a_whole_solve = True, False
 
     def applies(self, context: Context) -> bool:
         chances = context.search.chances
         return context.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
 
     def turns_without_gain(self, context: Context) -> int:
+        if self._owes_a_whole_solve:
+            return self.patience
         if self._has_guide and not context.has_easy_masters and not context.has_time:
             # A further hard solve gains less than the same work on neighbourhoods.
             return 0
@@ -70,12 +91,30 @@ class Margins(Move):
         elif search.best is not None and search.best is not self._last_best:
             self._fit(search.best.x)
         start = None if self._last_best is None else self._last_best.x
+        self._owes_a_whole_solve = False
+        if context.slow_relaxation is not None and self._may_round:
+            self._round(context)
+            return
         if search.best is None:
             self._find_a_point(context)
         if search.best is not None:
             with search.clock.allowance(self.work * context.effort):
                 self._fit_to(self._solve(context, Limits(nodes=_NODES, gap=_GAP, start=start)))
         self._last_best = search.best
+
+    def _round(self, context: Context) -> None:
+        """A large model is first solved over only the integers that its guide leaves in doubt."""
+        search = context.search
+        self._may_round, self._owes_a_whole_solve = False, True
+        program = around_relaxation(search.program, context.guide)
+        with search.clock.allowance(np.inf):
+            self._solve(context, Limits(nodes=_NODES, gap=_GAP_WHEN_ROUNDING), program)
+        self._last_best = best = search.best
+        if best is not None:
+            loss = best.objective - program.objective(context.guide)
+            self._owes_a_whole_solve = loss > _GOOD_ROUNDING * objective_size(
+                program, best.objective
+            )
 
     def _find_a_point(self, context: Context) -> None:
         for _ in range(_QUICK_SOLVES):
@@ -89,8 +128,17 @@ class Margins(Move):
     def _improve_guide(self, context: Context) -> None:
         whole = context.whole
         relaxed = whole.on(whole.problem.with_program(whole.program.relaxed()))
-        with suppress(GaveUp), whole.clock.allowance(_WORK_FOR_A_GUIDE * context.breadth):
-            self._search_relaxed(relaxed)
+        slow = context.slow_relaxation
+        work = (
+            _WORK_FOR_A_GUIDE * context.breadth if slow is None else _SHARE_FOR_A_GUIDE * slow.work
+        )
+        with suppress(GaveUp), whole.clock.allowance(work):
+            if slow is None:
+                self._search_relaxed(relaxed)
+            else:
+                slow.pool.hand_to(relaxed)
+                if (point := finish(slow.pool, context.guide, rounds=1)) is not None:
+                    reallocate(slow.pool, point)
         whole.log.phase = self.name
         context.guide = context.guide if relaxed.best is None else relaxed.best.x
 
@@ -112,8 +160,10 @@ class Margins(Move):
         for rows, factors in zip(self._rows, needed, strict=True):
             rows.factors = np.where(np.isfinite(factors), factors, usual)
 
-    def _solve(self, context: Context, limits: Limits) -> Array | None:
-        search, program = context.search, context.search.program
+    def _solve(
+        self, context: Context, limits: Limits, program: Program | None = None
+    ) -> Array | None:
+        search, program = context.search, program or context.search.program
         signs = np.where(
             program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(context.guide))
         )

@@ -71,6 +71,8 @@ class Neighbourhood(Move):
         search, masters = context.search, context.search.masters
         if search.best is None or search.problem.nonconvex or not search.chances:
             return False
+        if context.is_beyond_the_solver:
+            return False
         is_small = search.problem.most_scenarios <= _MOST_SCENARIOS
         is_useful = (context.is_discrete or context.has_time) and (
             is_small or search.program.integer.all()

@@ -63,7 +63,7 @@ class Reallocation(Move):
         is_thorough = context.effort >= 1 and not context.is_discrete
         work = _WORK_OF_KICKS * (is_thorough and context.has_fixed_coefficients)
         context.finish(
-            context.search.best.x, partial(_reallocate, kicks=self._kicks, work=work), rounds=1
+            context.search.best.x, partial(reallocate, kicks=self._kicks, work=work), rounds=1
         )
 
 
@@ -71,7 +71,8 @@ def _has_a_choice(chance: Chance) -> bool:
     return chance.is_joint and not chance.keeps_all
 
 
-def _reallocate(pool: Pool, point: Point, kicks: int, work: float) -> None:
+def reallocate(pool: Pool, point: Point, kicks: int = _KICKS, work: float = 0.0) -> None:
+    """Offer better points than this one. Between two solves, kick for at least so much work."""
     search = pool.search
     if any(chance.is_joint and chance.budget > _LARGE_BUDGET for chance in pool.chances):
         point = rebalance(pool, point)

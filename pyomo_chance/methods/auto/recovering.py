@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...algebra.arrays import Array
+from ...running.stops import Reason, Stop
 from ...scenarios.point import Point
 from ...search.elastic import penalised
 from ...search.recovery import recover
@@ -49,7 +51,7 @@ class EasedStart(Move):
             self._search_quickly(eased)
             x = None if eased.best is None else eased.best.x[: program.size]
         except _NoSlackLeft as found:
-            (x,) = found.args
+            x = found.x
         whole.log.phase = self.name
         if x is not None:
             whole.offer(whole.point_at(x))
@@ -57,8 +59,12 @@ class EasedStart(Move):
             context.finish(x, rounds=2)
 
 
-class _NoSlackLeft(Exception):
-    """With the point, which is one of the problem itself."""
+class _NoSlackLeft(Stop):
+    """This ends the eased search at its first point that needs no easing."""
+
+    def __init__(self, x: Array) -> None:
+        super().__init__(Reason.SATISFIED, "A point meets the rows without easing.")
+        self.x = x
 
 
 class Recovery(Move):

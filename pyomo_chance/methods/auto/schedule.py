@@ -1,16 +1,18 @@
-"""The loop of `auto`: a feasible point first, then work to what gains, until nothing does."""
+"""The schedule gets a feasible point first, then gives work to what gains until nothing does."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...algebra.accuracy import objective_size
+from ...errors import ChanceError
 from ...formulations.switches import NoFiniteM
 from ...masters.base import LicenceLimit
-from ...running.stops import GaveUp
+from ...running.stops import GaveUp, OutOfWork, SolverCrashed, Stop
 from ...scenarios.point import Point
 from ..move import Context, Move
 from .narrowing import Narrowed, narrowed
@@ -27,7 +29,7 @@ _WAKING_GAIN = 2e-4
 _MOST_WORK = 6e5
 
 
-@dataclass
+@dataclass(eq=False)
 class _Record:
     """How a move has done."""
 
@@ -49,15 +51,32 @@ def run_schedule(context: Context, moves: Sequence[Move]) -> None:
     worthwhile = _WORTHWHILE_WITH_TIME if context.has_time else worthwhile
     wakes = context.is_discrete or context.has_time
     until = np.inf if context.has_time else clock.work + _MOST_WORK
-    failure = None
+    failure: Exception | None = None
     while not whole.is_settled and clock.work < until and clock.work_left > 0:
         ready = [record for record in records if record.is_ready(context)]
         if not ready:
             break
         record = max(ready, key=lambda record: (-record.move.stage, record.rate))
         before, work_before = whole.best, clock.work
-        failure = _take_turn(context, record.move) or failure
+        try:
+            failure = _take_turn(context, record.move) or failure
+        except SolverCrashed as error:
+            records.remove(record)
+            _note_crash(context, record.move, str(error))
+            # A solver that crashes twice is likely to be broken for good.
+            if isinstance(failure, SolverCrashed):
+                raise
+            failure = error
+        except (ChanceError, Stop, OutOfWork, Warning):
+            raise
+        except Exception as error:
+            records.remove(record)
+            note = _note_crash(context, record.move, f"It raised {error!r}.")
+            # It may be a bug, which the filters of a test suite should be able to expose.
+            warnings.warn(note, RuntimeWarning, stacklevel=1)
         gain = _gain(context, before)
+        if gain > 0:
+            context.leader = record.move
         rate = gain / (clock.work - work_before + 1)
         record.rate = rate if record.rate == np.inf else (record.rate + rate) / 2
         record.failures = 0 if rate > worthwhile else record.failures + 1
@@ -68,8 +87,19 @@ def run_schedule(context: Context, moves: Sequence[Move]) -> None:
             for other in records:
                 last_try = max(other.move.turns_without_gain(context) - 1, 0)
                 other.failures = min(other.failures, last_try)
+    if isinstance(failure, SolverCrashed) and whole.best is not None:
+        return
     if failure is not None and not whole.is_settled:
         raise failure
+
+
+def _note_crash(context: Context, move: Move, cause: str) -> str:
+    """Say in the report that the move has failed, and drop what it may have left half changed."""
+    context.forget_pool()
+    root, note = context.whole.root, f'The search went on after its move "{move.name}" failed.'
+    if note not in root.how_solved:
+        root.how_solved = f"{root.how_solved} {note} {cause}".strip()
+    return f"{note} {cause}"
 
 
 def _take_turn(context: Context, move: Move) -> Exception | None:

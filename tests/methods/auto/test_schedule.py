@@ -11,8 +11,11 @@ from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
 from pyomo_chance.compiler.survey import Survey
+from pyomo_chance.errors import DataError
+from pyomo_chance.examples import portfolio
 from pyomo_chance.masters.base import Solution, Status
 from pyomo_chance.masters.highs import HighsMaster
+from pyomo_chance.methods.auto.swapping import Swaps
 
 from ...models import packing, report, service, stock, stocks, values, weights
 
@@ -113,3 +116,55 @@ def test_a_shared_pass_finds_what_separate_ones_do(seed):
     for chance, tail in zip(problem.chances, problem.violated(x), strict=True):
         assert tail.scenarios.tolist() == chance.above(x).scenarios.tolist()
         assert tail.outcomes == pytest.approx(chance.above(x).outcomes)
+
+
+def failing_swaps(error, monkeypatch):
+    def run(self, context):
+        raise error
+
+    monkeypatch.setattr(Swaps, "run", run)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), IndexError("a bug")])
+def test_a_move_that_fails_leaves_the_best_point(error, monkeypatch):
+    failing_swaps(error, monkeypatch)
+    m = stocks(1_000)
+    with pytest.warns(RuntimeWarning, match=type(error).__name__):
+        found = report(m)
+    assert found.status == "feasible" and f'"swaps" failed. It raised {error!r}' in found.message
+    assert (portfolio.sample(1_000) @ values(m.x) < 0.95 - 1e-6).sum() <= 50
+    # Without that filter, this suite does not let a bug pass.
+    with pytest.raises(RuntimeWarning):
+        report(stocks(1_000))
+
+
+def test_errors_of_the_user_and_interrupts_end_the_search(monkeypatch):
+    failing_swaps(DataError("bad data"), monkeypatch)
+    with pytest.raises(DataError, match="bad data"):
+        report(stocks(1_000))
+    failing_swaps(KeyboardInterrupt(), monkeypatch)
+    assert report(stocks(1_000)).status == "userInterrupt"
+
+
+def test_a_solver_that_runs_out_of_memory_once(monkeypatch):
+    calls, honest = [], HighsMaster.solve
+
+    def solve(self, limits):
+        calls.append(1)
+        if len(calls) == 100:
+            raise MemoryError
+        return honest(self, limits)
+
+    monkeypatch.setattr(HighsMaster, "solve", solve)
+    found = report(stocks(1_000))
+    assert found.status == "feasible" and "MemoryError" in found.message and len(calls) > 100
+
+
+def test_two_rows_with_a_large_budget_need_no_exact_model():
+    demand = np.random.default_rng(0).gamma(3, size=(10_000, 2))
+    found = report(service(demand, [1, 2], probability=0.9))
+    # The first row gives up its worst i scenarios, and the second the worst of the others.
+    ranked = demand[np.argsort(-demand[:, 0])]
+    best = min(ranked[i, 0] + 2 * np.sort(ranked[i:, 1])[i - 1_001] for i in range(1_001))
+    assert found.bound - 1e-6 <= best <= found.objective + 1e-6 <= 1.001 * best
+    assert "exact" not in {step.phase for step in found.history}
