@@ -62,8 +62,6 @@ def why_not_linear(problem: Problem) -> str | None:
         return "the recourse has integers"
     if any(terms.curves for terms in rows):
         return "the recourse is in a nonlinear term"
-    if any(((t.variable >= stage.first_size) & (t.feature != ONE)).any() for t in rows):
-        return "the recourse has a random coefficient"
     return None
 
 
@@ -82,7 +80,7 @@ class LinearRecourse:
         self.tolerances = (
             _EASING * np.concatenate([10 * part.threshold for part in parts]) / self.scale
         )
-        self.may_drop, self._slopes = may_drop(problem), self.terms.slopes()
+        self.may_drop = may_drop(problem)
         self._unit = stage.both.typical[stage.first_size :]
         self._mixer = Mixer(self.terms, self.scale, stage.first_size)
         self.cost_unit = _cost_unit(stage)
@@ -160,11 +158,6 @@ class LinearRecourse:
         if dropped.any():
             excess[np.pad(dropped, ((0, 0), (0, 1)))[:, self.owner]] = -OFF
         return excess
-
-    def shift(self, x: Array) -> Array:
-        """What x adds to the scaled rows, where their slopes are fixed."""
-        slopes = self._slopes.at(self.stage.first_stage_of(x), scale=self.scale)
-        return slopes.weights[-1]
 
     def feasible(self, x: Array, scenarios: Array, dropped: Array, hasty: bool = False) -> Array:
         """A mask of the scenarios that have some recourse, by a witness, a ray or a solve.
@@ -388,15 +381,6 @@ class LinearRecourse:
             table = self._mixer.by_variable(multipliers, self.stage.features, scenarios)
         rows = Rows.dense(table[:, 1:], -table[:, 0])
         return replace(rows, column=self._mixer.variables[1:][rows.column])
-
-    def mean_row(self, totals: Array, floor: float) -> Rows:
-        """The optimality cut, from the means of ``outer(u[s], [features[s], 1])`` and floors."""
-        stage, terms, totals = self.stage, self.terms, totals / self.scale[:, None]
-        is_first, width = terms.variable < stage.first_size, stage.first_size + 1
-        values = (totals[terms.row, terms.feature] * terms.coefficient)[is_first]
-        line = self.cost_unit * sum_by(terms.variable[is_first] % width, values, width)
-        line[-2] = -1.0
-        return Rows.dense(line[:-1], -line[-1] - self.cost_unit * floor)
 
     def terms_of(self, rays: Multipliers) -> Terms:
         """Rays that all scenarios share, as rows of a chance constraint on the first stage."""

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..algebra.arrays import Array
 from ..algebra.program import Program
-from ..scenarios.chance import Chance, measure
+from ..scenarios.chance import Chance
 from .linear import LinearRecourse, Multipliers
 
 # Each look at a point brings in so many of a constraint's rays, and so many stay in all.
@@ -80,8 +78,4 @@ class RayChances:
         ]
 
     def _on(self, chance: Chance, rays: Multipliers) -> Chance:
-        if not len(rays):
-            rays = Multipliers(np.zeros((1, self._recourse.terms.count)), np.array([-1.0]))
-        terms, program = self._recourse.terms_of(rays), self._program
-        sizes = measure(terms, chance.pilot, program.typical, program.tolerance)
-        return replace(chance, terms=terms, **sizes)
+        return self._recourse.chance_of(chance, rays, self._program.typical)
