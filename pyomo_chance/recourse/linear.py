@@ -49,6 +49,9 @@ _ROUNDING = 1e-12
 # A scenario is ordered by so many rays, those that are tightest on a sample of so many.
 _RAYS_FOR_ORDER = 120
 _SCENARIOS_FOR_ORDER = 300
+# Own rays settle no other scenario, so a hasty check still renews this part of them, or so many.
+_PARTS_FOR_OWN_RAYS = 8
+_FEWEST_OWN_RAYS = 100
 _NUMBERS_IN_A_FIRST_BLOCK = 1 << 18
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -169,7 +172,8 @@ class LinearRecourse:
         closeness = self._closeness(self.rays, x, scenarios, dropped)
         order, is_open = np.argsort(-closeness, kind="stable"), closeness <= 0
         size = _NUMBERS_IN_A_FIRST_BLOCK // self.terms.count + 1
-        size = size if self._own is None else len(order)
+        if self._own is not None:
+            size = max(len(order) // _PARTS_FOR_OWN_RAYS, _FEWEST_OWN_RAYS) if hasty else len(order)
         while len(order := order[is_open[order]]):
             block, order = order[:size], order[size:]
             is_open[block], size = False, min(4 * size, _NUMBERS_AT_ONCE // self.terms.count + 1)

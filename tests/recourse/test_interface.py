@@ -20,7 +20,7 @@ from pyomo_chance import (
 from pyomo_chance.errors import ModelError
 from pyomo_chance.methods.kinds.decomposition import Decomposition
 
-from ..models import report, snapshot, values
+from ..models import report, snapshot, values, without_exact_model
 
 LOADS = pd.Series([3.0, 9.5, 5.0, 7.5, 1.0], index=["mon", "tue", "wed", "thu", "fri"])
 
@@ -199,3 +199,40 @@ def test_a_dask_client_gives_the_same_answer(request):
     shared = report(Network(5, 300).model())
     assert shared.objective == alone.objective
     assert shared.recourse("flow").equals(alone.recourse("flow"))
+
+
+def test_random_coefficients_and_costs_are_decomposed(monkeypatch):
+    """Output at a random yield must cover the load, at a random price."""
+    without_exact_model(monkeypatch)
+    loads, yields, prices = np.random.default_rng(0).uniform(0.5, 1.5, (3, 400))
+    m = plant(samples=loads)
+    m.gain, m.price = RandomParam(samples=yields), RandomParam(samples=prices)
+    m.served.set_value(m.gain * m.output >= m.demand)
+    m.cost.expr = m.capacity + Expectation(0.01 * m.price * m.output)
+    result, needs = report(m), loads / yields
+    capacity = np.sort(needs)[319]
+    assert "extensive form" not in result.message
+    assert m.capacity.value == pytest.approx(capacity)
+    assert result.objective == pytest.approx(
+        capacity + 0.01 * (prices * needs)[needs <= capacity].sum() / 400
+    )
+
+
+def test_a_stock_balance_takes_no_scenario_solve(monkeypatch):
+    runs, run = [], Decomposition.run
+    monkeypatch.setattr(Decomposition, "run", lambda d: (runs.append(d._search.run), run(d)))
+    sales, weeks = np.random.default_rng(0).gamma(8, 1, (2_000, 12)), range(12)
+    m = pyo.ConcreteModel()
+    m.order, m.stock = pyo.Var(weeks, bounds=(0, 50)), RecourseVar(weeks)
+    m.sales = RandomParam(weeks, samples=sales)
+    m.balance = pyo.Constraint(
+        weeks,
+        rule=lambda m, t: m.stock[t] == (m.stock[t - 1] if t else 0) + m.order[t] - m.sales[t],
+    )
+    m.in_stock = ChanceConstraint(expr=[m.stock[t] >= 0 for t in weeks], probability=0.9)
+    m.cost = pyo.Objective(expr=sum(m.order.values()) + Expectation(0.1 * sum(m.stock.values())))
+    result = report(m)
+    stocks = np.cumsum(values(m.order) - sales, axis=1)
+    assert result.recourse(m.stock).to_numpy() == pytest.approx(stocks, abs=1e-6)
+    assert (stocks.min(axis=1) < -1e-6).sum() == result[m.in_stock].violations <= 200
+    assert runs[0].log.scenario_solves == 0
