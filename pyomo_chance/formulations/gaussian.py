@@ -5,7 +5,7 @@ with probability p >= 0.5 exactly when
 
     mean_row(x) + quantile(p) t <= 0,        y = L'(B x + d),        ||y|| <= t.
 
-For a linear solver the cone is split into one row for each y.
+Unless `split` is set, the last row is squared, which is how Pyomo's solvers recognise a cone.
 """
 
 from dataclasses import replace
@@ -14,11 +14,11 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..algebra.cones import cone_row, factor_of
 from ..algebra.formula import ONE, Node, Quadratic
 from ..algebra.program import Program, Rows
 from ..errors import ModelError
 from ..scenarios.chance import Chance
-from .cones import factor_of, with_split_cone
 
 # A miss of this many standard deviations adds less than 4e-7 to the risk.
 _NEGLIGIBLE_DEVIATIONS = 1e-6
@@ -85,7 +85,7 @@ def with_cone(program: Program, chance: Chance, split: bool) -> Program:
             "quadratic", data=Quadratic(both, both, np.append(np.ones(count), -1))
         )
         return program.with_rows(cone)
-    return with_split_cone(program, y, t)
+    return program.with_rows(cone_row(y, t))
 
 
 def moments_of(chance: Chance) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.arrays import Array, sum_by
+from ..algebra.cones import cone_row, factor_of
 from ..algebra.curvature import NEARLY, as_quadratic, is_convex
 from ..algebra.formula import (
     ONE,
@@ -30,7 +31,6 @@ from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
 from ..algebra.units import unit_for
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
-from .cones import factor_of, with_split_cone
 from .splitting import Sum, branches, pieces_of, row_of, sums_of, with_sums
 
 # The row of a new column is scaled up, since scenarios multiply what it misses by.
@@ -204,12 +204,10 @@ class _Lifter:
         full[:, used] = lines
         y = program.size + np.arange(len(lines))
         self._rows.append(Rows.dense(full[:, :-1], -full[:, -1]).plus(y, -1.0).equalities())
-        bare = program.with_columns(len(y), -np.inf, np.inf).with_only(Rows.empty())
-        cone = with_split_cone(bare, y, column)
-        cone.typical[program.size :] = cone.typical[column]
-        cone.unit[program.size :] = cone.unit[column]
-        self._rows.append(cone.rows)
-        self._program = cone.with_only(program.rows)
+        self._rows.append(cone_row(y, column))
+        self._program = program.with_columns(len(y), -np.inf, np.inf)
+        self._program.typical[y] = program.typical[column]
+        self._program.unit[y] = program.unit[column]
 
 
 def _factors(node: Node) -> tuple[Node | None, Node] | None:

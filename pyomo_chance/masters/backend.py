@@ -11,16 +11,18 @@ from typing import Any
 
 from pyomo.opt import SolverFactory
 
-from ..algebra.program import Program
+from ..algebra.cones import has_cone_rows, with_split_cones
+from ..algebra.program import Program, Rows
 from ..algebra.tightening import without_loose_bounds
 from ..algebra.units import balanced_units
 from ..errors import OptionError, SolverError
 from ..scenarios.problem import Problem
 from .base import Master
 from .checked import CheckedMaster
+from .conic import ConicMaster, is_conic
 from .highs import HighsMaster, require_options
 from .integer import IntegerMaster
-from .outer import IntegerOuterMaster, LiftedMaster, OuterMaster
+from .outer import IntegerOuterMaster, LiftedMaster, OuterMaster, with_linear_objective
 from .scaled import ScaledMaster
 from .through_pyomo import PYOMO_LOCK, PersistentMaster, ResolvingMaster, limits_nodes
 
@@ -37,6 +39,8 @@ _CUTTING_OFF = (
     *("cutoff", "objective_bound", "objective_target", "objlim", "uppercut", "increment"),
     *("infinite_", "small_matrix", "dual_feas", "dualfeas", "optimalitytol"),
 )
+# HiGHS solves a quadratic program of up to so many columns quickly. On larger ones it stalls.
+_FEW_COLUMNS = 50
 
 
 class Backend:
@@ -45,6 +49,7 @@ class Backend:
     def __init__(self, name: str, options: Mapping[str, Any], problem: Problem) -> None:
         self.name, self._options = name, options
         self._has_curves, self._is_convex = problem.has_curves, problem.nonconvex is None
+        self._adds_curves = _adds_curves(problem)
         self._is_linear_solver = any(part in name for part in _LINEAR)
         self.takes_integers = not any(part in name for part in _CONTINUOUS)
         self.limits_nodes = limits_nodes(name)
@@ -93,7 +98,7 @@ class Backend:
     def fitted_to(self, problem: Problem) -> "Backend":
         """The same solver, for another form of the problem."""
         backend = copy.copy(self)
-        backend._has_curves = problem.has_curves
+        backend._has_curves, backend._adds_curves = problem.has_curves, _adds_curves(problem)
         return backend
 
     def master(self, program: Program, cones: bool = False) -> Master:
@@ -103,6 +108,10 @@ class Backend:
                 f'The solver "{self.name}" takes no integer variables, which this model or method '
                 'needs. Use solver="highs", "gurobi" or "scip_direct".'
             )
+        if self._suits_clarabel(program):
+            return _on_clarabel(program)
+        if has_cone_rows(program):
+            return LiftedMaster(program, self.master, with_split_cones)
         curved = self._has_curves or bool(program.rows.curves)
         by_tangents = self.needs_tangents
         if not self._is_convex or (cones and not self._has_curves):
@@ -119,6 +128,12 @@ class Backend:
             return LiftedMaster(program, self._with_tangents)
         return direct(program)
 
+    def _suits_clarabel(self, program: Program) -> bool:
+        if self.name != "highs" or not self._is_convex or self._adds_curves:
+            return False
+        is_large = program.quadratic is not None and program.size > _FEW_COLUMNS
+        return (is_large or bool(program.rows.curves)) and is_conic(program)
+
     def _with_tangents(self, program: Program) -> Master:
         return (IntegerOuterMaster if program.is_discrete else OuterMaster)(program, self._checked)
 
@@ -127,7 +142,7 @@ class Backend:
         scaled = partial(ScaledMaster, make=self._plain, curved=False)
         if program.is_discrete:
             return IntegerMaster(program, scaled, self._checked, self._is_trusted)
-        reserve = _rebalanced if program.quadratic is None else _by_tangents
+        reserve = _rebalanced if program.quadratic is None else _on_clarabel
         return CheckedMaster(program, scaled(program), reserve, _on_highs)
 
     def _nonlinear(self, program: Program) -> Master:
@@ -168,13 +183,27 @@ def _rebalanced(program: Program) -> Master:
     return _on_highs(replace(program, unit=balanced_units(program)), presolve="on")
 
 
+def _by_simplex(program: Program) -> Master:
+    return CheckedMaster(program, _on_highs(program), _rebalanced, _on_highs)
+
+
 def _by_tangents(program: Program) -> Master:
     """A convex program on HiGHS's simplex method, whose bounds have certificates."""
 
-    def linear(part: Program) -> Master:
-        return CheckedMaster(part, _on_highs(part), _rebalanced, _on_highs)
+    def lift(curved: Program) -> Program:
+        return with_linear_objective(with_split_cones(curved))
 
-    return LiftedMaster(program, partial(OuterMaster, make=linear))
+    return LiftedMaster(program, partial(OuterMaster, make=_by_simplex), lift)
+
+
+def _on_clarabel(program: Program) -> Master:
+    return ConicMaster(program, _by_tangents, _by_simplex)
+
+
+def _adds_curves(problem: Problem) -> bool:
+    """Whether the rows that its scenarios add to a master may be nonlinear."""
+    flat = problem.program.with_cost(problem.program.cost).with_only(Rows.empty())
+    return problem.with_program(flat).has_curves
 
 
 def _require_gurobi_parameters(options: Mapping[str, Any]) -> None:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from .base import Limits, Master, Solution, Status
 from .certificates import TIGHT, dual_bound, shows_infeasible, with_violations_priced
 from .ledger import RecordingMaster
 
-# Barrier and active-set methods stop about this far from a quadratic's optimum.
-_QUADRATIC_GAP = 5e-7
+# Barrier and active-set methods stop about this far from a curved program's optimum.
+CURVED_GAP = 5e-7
 # A global solver may branch for ever on a convex program, to close a gap that is only rounding.
 _MOST_NODES = 200
 
@@ -41,18 +42,19 @@ class CheckedMaster(RecordingMaster):
         # The reserve's id of each row that it has.
         self._twin: dict[int, int] = {}
         self._reserve_answered = False
-        self._curvatures = None
-        if program.quadratic is not None:
-            self._curvatures = least_curvatures(program.quadratic, program.size)
+
+    @cached_property
+    def _curvatures(self) -> Array | None:
+        quadratic = self._program.quadratic
+        return None if quadratic is None else least_curvatures(quadratic, self._program.size)
 
     def solve(self, limits: Limits) -> Solution:
         deadline = time.perf_counter() + limits.seconds
         self._reserve_answered = False
         first = self._inner.solve(replace(limits, nodes=_MOST_NODES))
-        is_quadratic = self._curvatures is not None
         if first.status is Status.INTERRUPTED or time.perf_counter() >= deadline:
             return replace(first, bound=-np.inf)
-        if not (limits.prove or is_quadratic or first.status in (Status.FAILED, Status.LIMIT)):
+        if not self._needs_a_check(first, limits):
             return first
         program, ids = self.current()
         limits = replace(limits, seconds=deadline - time.perf_counter())
@@ -60,6 +62,7 @@ class CheckedMaster(RecordingMaster):
         if self._is_conclusive(program, first):
             return first
 
+        limits = replace(limits, seconds=deadline - time.perf_counter())
         second = self._synced_reserve(program, ids).solve(limits)
         self._reserve_answered = True
         if program.is_linear:
@@ -69,6 +72,10 @@ class CheckedMaster(RecordingMaster):
         self._reserve_answered = chosen is second
         iterations = first.iterations + second.iterations
         return replace(chosen, bound=max(first.bound, second.bound), iterations=iterations)
+
+    def _needs_a_check(self, first: Solution, limits: Limits) -> bool:
+        is_quadratic = self._program.quadratic is not None
+        return limits.prove or is_quadratic or first.status in (Status.FAILED, Status.LIMIT)
 
     def _proved(self, program: Program, ids: Array, solution: Solution, limits: Limits) -> float:
         if program.rows.curves or program.curve is not None:
@@ -95,7 +102,7 @@ class CheckedMaster(RecordingMaster):
         if solution.x is None:
             is_plain = program.is_linear and solution.status is Status.UNBOUNDED
             return is_plain or solution.bound == np.inf
-        gap = TIGHT if self._curvatures is None else _QUADRATIC_GAP
+        gap = TIGHT if program.is_linear else CURVED_GAP
         is_close = is_within_gap(program, solution.x, solution.bound, gap)
         return is_close and not len(broken_rows(program, rounded(program, solution.x)))
 

@@ -12,27 +12,23 @@ from .base import Master
 _MOST_DROPPED = 2_000
 
 
-class RecordingMaster:
-    """Passes changes on to a master, and keeps track of them."""
+class Ledger:
+    """Keeps track of the changes to a program."""
 
-    def __init__(self, program: Program, inner: Master) -> None:
-        self._inner, self._program = inner, program
+    def __init__(self, program: Program) -> None:
+        self._program = program
         self._batches = [(np.arange(len(program.rows)), program.rows)]
         self._dropped: list[int] = []
 
-    def add(self, rows: Rows) -> Array:
-        ids = self._inner.add(rows)
+    def record(self, ids: Array, rows: Rows) -> None:
         self._batches.append((ids, rows))
-        return ids
 
     def drop(self, ids: Array) -> None:
-        self._inner.drop(ids)
         self._dropped += ids.tolist()
         if len(self._dropped) > _MOST_DROPPED:
             self.current()
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
-        self._inner.set_bounds(lower, upper)
         self._program = replace(self._program, lower=lower, upper=upper)
 
     def current(self) -> tuple[Program, Array]:
@@ -44,3 +40,24 @@ class RecordingMaster:
             ids, rows = ids[keep], rows.select(keep)
         self._batches, self._dropped = [(ids, rows)], []
         return self._program.with_only(rows), ids
+
+
+class RecordingMaster(Ledger):
+    """Passes the changes on to a master too."""
+
+    def __init__(self, program: Program, inner: Master) -> None:
+        super().__init__(program)
+        self._inner = inner
+
+    def add(self, rows: Rows) -> Array:
+        ids = self._inner.add(rows)
+        self.record(ids, rows)
+        return ids
+
+    def drop(self, ids: Array) -> None:
+        self._inner.drop(ids)
+        super().drop(ids)
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        self._inner.set_bounds(lower, upper)
+        super().set_bounds(lower, upper)

@@ -287,10 +287,15 @@ class IntegerOuterMaster:
 
 
 class LiftedMaster:
-    """Hides the variables that `with_linear_objective` adds."""
+    """Hides the columns that `lift` adds."""
 
-    def __init__(self, program: Program, make: Callable[[Program], Master]) -> None:
-        self._size, self._lifted = program.size, with_linear_objective(program)
+    def __init__(
+        self,
+        program: Program,
+        make: Callable[[Program], Master],
+        lift: Callable[[Program], Program] = with_linear_objective,
+    ) -> None:
+        self._size, self._lifted = program.size, lift(program)
         self._inner = make(self._lifted)
         self.add, self.drop, self.duals = self._inner.add, self._inner.drop, self._inner.duals
 
