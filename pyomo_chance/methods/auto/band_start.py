@@ -7,6 +7,7 @@ from ...algebra.arrays import Array
 from ...scenarios.point import Point
 from ...search.band_rows import band_points
 from ..move import Context, Move
+from .cone_start import ConeStart, is_wide
 
 # Once there is an answer, the band's rows get this much work. On many constraints or on a hard
 # integer model they converge slowly, and the finish does the rest.
@@ -19,13 +20,15 @@ _OF_THE_PRICE, _OF_THE_SIZE = 5e-3, 1e-3
 
 
 def starts_for_random_slopes() -> list[Move]:
-    return [BandStart()]
+    return [ConeStart(), BandStart()]
 
 
 class BandStart(Move):
     name, work, runs_once = "band", np.inf, True
 
     def applies(self, context: Context) -> bool:
+        if context.search.best is not None and not context.has_time and is_wide(context):
+            return False
         # Random right-hand sides have no slope to learn.
         return not context.has_fixed_coefficients and context.has_easy_masters
 

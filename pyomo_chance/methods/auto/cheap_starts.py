@@ -6,6 +6,7 @@ from ...algebra.accuracy import rounded
 from ...search.finish import FOCUS_FROM
 from ...search.pool import Pool
 from ..move import Context, Move
+from .cone_start import is_wide
 
 
 class GivenStart(Move):
@@ -22,7 +23,11 @@ class GivenStart(Move):
         program = search.program
         x = program.start if x is None else x[: program.size]
         x = search.problem.completed(rounded(program, np.nan_to_num(x)))
-        if search.offer(search.point_at(x)) or search.start is not None:
+        is_feasible = search.offer(search.point_at(x))
+        if is_wide(context):
+            # The cone start follows, and is far quicker than a finish.
+            return
+        if is_feasible or search.start is not None:
             context.finish(x)
         elif search.meets_program(x):
             context.leads.append(x)
@@ -67,7 +72,8 @@ class DiscardAtOnce(Move):
         is_cheap = (
             context.search.problem.most_scenarios <= FOCUS_FROM or context.has_fixed_coefficients
         )
-        return is_cheap and not context.is_discrete and context.search.best is None
+        is_due = not context.is_discrete and context.search.best is None
+        return is_cheap and is_due and not is_wide(context)
 
     def run(self, context: Context) -> None:
         context.finish(context.guide, rounds=2)
