@@ -11,6 +11,7 @@ from ..formulations.lifting import Lifted, lifted
 from ..formulations.margins import with_margins
 from ..guarantees.mixing import duals_at
 from ..masters.highs import own_thread_pool
+from ..methods.auto.cone_start import FACTORS
 from ..running.clock import Clock
 from ..running.log import Log, Step
 from ..running.run import Run, Settings
@@ -22,15 +23,23 @@ from .fresh import FreshCheck, backend_for
 from .monitor import Monitor
 from .outcome import Outcome, joined
 from .routing import search_as_assessed
-from .task import Task
+from .task import Hints, Task
 
 # Shares of the tolerance by which chance rows and ordinary rows are eased, try by try. They stop
 # short of 1 so that the answer passes the recount.
 _EASINGS = ((0.9, 0.0), (0.9, 0.9))
 
 
-def execute(task: Task, started: float | None = None, wants_any_point: bool = False) -> Outcome:
-    """With `wants_any_point` it stops at the first, and does not explain why there is none."""
+def execute(
+    task: Task,
+    started: float | None = None,
+    wants_any_point: bool = False,
+    learned: Hints | None = None,
+) -> Outcome:
+    """With `wants_any_point` it stops at the first, and does not explain why there is none.
+
+    Hints for a later task are written to `learned`.
+    """
     options, started = task.options, started or time.perf_counter()
     monitor = Monitor(options.method, task.sense, options.tee, options.progress, started)
     log = Log(_stop_at_an_answer if wants_any_point else monitor.step, monitor.progress)
@@ -47,11 +56,14 @@ def execute(task: Task, started: float | None = None, wants_any_point: bool = Fa
             clock = Clock(started, whole.after_share(1 / waiting))
             rng = np.random.default_rng(options.seed)
             run = Run(backend_for(own.problem, options), rng, settings, clock, log)
+            run.learned.update(task.hints.get(place, {}))
             with own_thread_pool():
                 outcome = _attempt(run, own, explains=not wants_any_point)
                 if outcome.status == "infeasible":
                     outcome = _within_tolerance(run, own, outcome)
             outcomes.append(outcome)
+            if learned is not None and FACTORS in run.learned:
+                learned[place] = {FACTORS: run.learned[FACTORS]}
             if outcome.status == "userInterrupt":
                 break
     finally:

@@ -31,11 +31,13 @@ from ..errors import OptionError, logger
 from ..scenarios.point import Point
 from .engine import execute
 from .gate import report_of
+from .memory import Memory, memory_of, started_from
 from .options import Options
 from .planning import prepare
 from .radius import largest_radius
 from .report import Report
 from .stated import compile_as_stated
+from .task import Hints
 
 # What `pyomo solve` passes to every solver. No files are written here.
 _FILE_KEYWORDS = (
@@ -64,14 +66,21 @@ class ChanceSolver:
     Options also work in the constructor, in `options`, and on the command line, as in
     ``pyomo solve --solver=asm --solver-options="method=band seed=1" model.py``. Those given to
     `solve` come first. A misspelt one is an error.
+
+    When it meets the same model again with new data, it starts from its last answer.
     """
 
     name = "asm"
+    _memory: Memory | None = None
 
     def __init__(self, **options: Any) -> None:
         self.options = Bunch()
         self.set_options(_flattened(options))
         Options.of(_flattened(self.options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts cold, since the memory belongs to one model in one process."""
+        return {name: value for name, value in vars(self).items() if name != "_memory"}
 
     def __enter__(self) -> ChanceSolver:
         return self
@@ -145,7 +154,10 @@ class ChanceSolver:
         suffix = model.component("dual")
         wants_duals = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
         task = prepare(survey, compiled, settings, wants_duals)
-        outcome = execute(task, started)
+        task = started_from(self._memory, model, compiled, task)
+        hints: Hints = {}
+        outcome = execute(task, started, learned=hints)
+        self._memory = memory_of(model, compiled, task, outcome, hints)
         report = report_of(compiled, task, outcome)
         if report.status in ("infeasible", "noSolution"):
             report.message = f"{report.message} {largest_radius(compiled, task, started)}".strip()

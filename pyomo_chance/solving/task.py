@@ -13,6 +13,8 @@ from .options import Options
 from .parts import Part
 
 Kind = TypeVar("Kind", bound=Assessor)
+# By the number of a part, what its search learned that would also serve with other data.
+Hints = dict[int, dict[object, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Task:
     names: list[str]
     dual_rows: Array | None = None
     warm_start: Array | None = None
+    # Of a similar problem, as the warm start is.
+    hints: Hints = field(default_factory=dict)
     # The problem on fresh draws, if any constraint is checked on those.
     fresh: Problem | None = None
     # Whether even the objective or the ordinary rows rest on draws from a distribution.
