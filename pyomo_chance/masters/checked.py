@@ -66,6 +66,7 @@ class CheckedMaster(RecordingMaster):
         second = self._synced_reserve(program, ids).solve(limits)
         self._reserve_answered = True
         if program.is_linear:
+            limits = replace(limits, seconds=deadline - time.perf_counter())
             is_news = second.x is not None or first.status is not Status.INFEASIBLE
             second.bound = self._proved(program, ids, second, limits) if is_news else -np.inf
         chosen = second if _is_preferable(program, second, first) else first

@@ -64,6 +64,10 @@ _LONG_SOLVE = 200_000
 _QUICK_CHECKS, _WORK_OF_A_CHECK, _ENTRIES_IN_A_CHECKS_WORK = 30, 25, 150
 # Without presolve a proof of infeasibility may never end, so the search for a point is cut short.
 _SECONDS_FOR_A_SECOND_LOOK = 0.5
+# Parts of an integer solve look at no clock. It is left behind once it is this late.
+_SECONDS_OF_GRACE = 0.3
+# The waiting thread looks for Ctrl-C and at the clock this often.
+_SECONDS_BETWEEN_LOOKS = 0.1
 # Earlier incumbents than these are seldom better than what the search has.
 _MOST_OTHERS = 6
 # The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
@@ -128,7 +132,8 @@ class HighsMaster:
         self._dropped: list[Array] = []
         self._dropped_count = self._next_id = self._entries = 0
         self._row_duals: Array | None = None
-        self._most_checks = np.inf
+        self._most_checks = self._deadline = np.inf
+        self._incumbents: list[Any] = []
         self.add(program.rows)
 
     def _pass_hessian(self, quadratic: Quadratic) -> None:
@@ -169,6 +174,7 @@ class HighsMaster:
 
     def solve(self, limits: Limits) -> Solution:
         highs, deadline = self._highs, time.perf_counter() + limits.seconds
+        self._deadline = deadline
         if self._program.quadratic is not None or self._is_integer:
             self._delete_dropped()
         if self._is_integer:
@@ -192,6 +198,10 @@ class HighsMaster:
             status = self._check_presolve(deadline)
         if status == "kUnboundedOrInfeasible" and self._is_infeasible(deadline):
             return Solution(Status.INFEASIBLE, bound=np.inf)
+        if self._highs is not highs:
+            *others, x = self._incumbents or [None]
+            message = "HiGHS ran past its time limit"
+            return Solution(Status.LIMIT, x, message=message, others=tuple(others))
         solution = self._solution(status)
         if self._dropped_count > 8 + len(self._ids) // 5:
             self._delete_dropped()
@@ -205,22 +215,31 @@ class HighsMaster:
         highs.setOptionValue("time_limit", max(seconds, 1e-3) + spent)
         if self._is_integer or self._entries > _LONG_SOLVE:
             self._entries = 0
-            if self._run_interruptibly():
-                return "kInterrupt"
+            if (early := self._run_interruptibly()) is not None:
+                return early
         else:
             highs.run()
         status = str(highs.getModelStatus().name)
         return "kIterationLimit" if status == "kInterrupt" else status
 
-    def _run_interruptibly(self) -> bool:
-        """Run in another thread, so that Ctrl-C can stop it. Returns whether that happened."""
+    def _run_interruptibly(self) -> str | None:
+        """Run in another thread, so that Ctrl-C and the clock can end the wait. Returns which did.
+
+        A solve that is left behind stops at its next check. A copy of the model takes its place.
+        """
         highs, stop, done = self._highs, threading.Event(), threading.Event()
         errors: list[BaseException] = []
-        checks = itertools.count()
+        incumbents: list[Array] = []
+        checks, most_checks = itertools.count(), self._most_checks
+        may_leave = self._is_integer and self._deadline < np.inf
+        spare = (highs.getOptions(), highs.getLp()) if may_leave else None
 
         def poll(event: Any) -> None:
-            is_spent = next(checks) > self._most_checks and event.data_out.mip_primal_bound < np.inf
+            is_spent = next(checks) > most_checks and event.data_out.mip_primal_bound < np.inf
             event.interrupt(stop.is_set() or is_spent)
+
+        def keep(event: Any) -> None:
+            incumbents[:] = [*incumbents[-_MOST_OTHERS:], np.array(event.data_out.mip_solution)]
 
         def run() -> None:
             try:
@@ -230,18 +249,29 @@ class HighsMaster:
             finally:
                 done.set()
 
-        hook = highs.cbMipInterrupt if self._is_integer else highs.cbSimplexInterrupt
-        hook.subscribe(poll)
-        threading.Thread(target=run, daemon=True).start()
+        hooks = [(highs.cbMipInterrupt if self._is_integer else highs.cbSimplexInterrupt, poll)]
+        hooks += [(highs.cbMipImprovingSolution, keep)] if may_leave else []
+        for hook, callback in hooks:
+            hook.subscribe(callback)
+        # Python must outlive a solve that was left behind, which still calls back.
+        threading.Thread(target=run, daemon=not may_leave).start()
+        latest = max(self._deadline, time.perf_counter()) + _SECONDS_OF_GRACE
         while not done.is_set():
+            if spare is not None and time.perf_counter() > latest:
+                stop.set()
+                self._highs, self._incumbents = highspy.Highs(), list(incumbents)
+                self._highs.passOptions(spare[0])
+                self._highs.passModel(spare[1])
+                return "kTimeLimit"
             try:
-                done.wait(0.1)
+                done.wait(_SECONDS_BETWEEN_LOOKS)
             except KeyboardInterrupt:
                 stop.set()
-        hook.unsubscribe(poll)
+        for hook, callback in hooks:
+            hook.unsubscribe(callback)
         if errors:
             raise errors[0]
-        return stop.is_set()
+        return "kInterrupt" if stop.is_set() else None
 
     def _run_afresh(self, deadline: float, settings: Mapping[str, Any]) -> str:
         """Run from nothing. The settings hold for this run, where the user has not set them."""
@@ -260,6 +290,8 @@ class HighsMaster:
             return "kInfeasible"
         soon = min(deadline, time.perf_counter() + _SECONDS_FOR_A_SECOND_LOOK)
         status = self._run_afresh(soon, {"presolve": "off"})
+        if self._highs is not highs:
+            return "kTimeLimit"
         if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return status if status == "kInterrupt" else "kInfeasible"
         # Presolve was wrong about this program, so it stays off.

@@ -43,7 +43,7 @@ class IntegerMaster(RecordingMaster):
         tree = _Tree(program, self._make, self._continuous, limits, self._is_trusted)
         is_safe = self._is_trusted and is_well_conditioned(program)
         nodes = limits.nodes if is_safe or program.ordered_sets else limits.nodes or _MOST_NODES
-        solution = self._inner.solve(replace(limits, nodes=nodes))
+        solution = self._inner.solve(replace(limits, nodes=nodes, seconds=tree.seconds_left))
         is_sound = tree.adopt(solution, program)
         is_sound &= nodes == limits.nodes or solution.status is not Status.LIMIT
         if solution.status in (Status.UNBOUNDED, Status.INTERRUPTED) or program.ordered_sets:
@@ -112,14 +112,14 @@ class _Tree:
 
     def _solve(self, program: Program, prove: bool) -> Solution:
         # Even past the deadline, a point that was found is worth a moment to make exact.
-        limits = Limits(max(self._seconds_left, 0.2), prove=prove)
+        limits = Limits(max(self.seconds_left, 0.2), prove=prove)
         solution = self._continuous(without_fixed(program)).solve(limits)
         self._iterations += solution.iterations + 30
         self._was_interrupted |= solution.status is Status.INTERRUPTED
         return solution
 
     @property
-    def _seconds_left(self) -> float:
+    def seconds_left(self) -> float:
         return self._deadline - time.perf_counter()
 
     def search(self) -> Solution:
@@ -128,7 +128,7 @@ class _Tree:
             self._offer(start, program)
         root = (program.lower, program.upper, -np.inf)
         waiting, closed = [root], np.inf
-        while waiting and self._nodes_left > 0 and self._seconds_left > 0:
+        while waiting and self._nodes_left > 0 and self.seconds_left > 0:
             had_a_point = self.best is not None
             lower, upper, inherited = waiting.pop()
             bound, children = self._visit(replace(program, lower=lower, upper=upper))
@@ -166,7 +166,7 @@ class _Tree:
             return relaxed.bound, []
         if self._is_trusted and is_well_conditioned(tight):
             self._nodes_left -= _NODES_FOR_A_SOLVE
-            limits = replace(self._limits, seconds=self._seconds_left, start=None)
+            limits = replace(self._limits, seconds=self.seconds_left, start=None)
             solution = self._make(tight).solve(limits)
             self._was_interrupted |= solution.status is Status.INTERRUPTED
             if self.adopt(solution, node):

@@ -139,9 +139,9 @@ class OuterMaster:
             solution.iterations = iterations
             if solution.status is Status.UNBOUNDED and len(self._curved):
                 # Too few tangents, perhaps: look for more in ever larger boxes.
-                while radii and not self._cut_in_box(radii[0], Limits(seconds)):
+                while radii and not self._cut_in_box(radii[0], deadline):
                     radii.pop(0)
-                if radii:
+                if radii or time.perf_counter() >= deadline:
                     continue
             x = solution.x = solution.x if solution.status is Status.OPTIMAL else None
             if limits.rough and not limits.prove and rounds >= _ROUGH_ROUNDS:
@@ -157,9 +157,9 @@ class OuterMaster:
             previous = x
         return Solution(Status.FAILED, message="outer approximation did not converge")
 
-    def _cut_in_box(self, radius: float, limits: Limits) -> bool:
+    def _cut_in_box(self, radius: float, deadline: float) -> bool:
         self._inner.set_bounds(*self._program.box(radius))
-        x = self._inner.solve(limits).x
+        x = self._inner.solve(Limits(deadline - time.perf_counter())).x
         self._inner.set_bounds(self._program.lower, self._program.upper)
         return x is not None and self._mean_of_ties(x) is None and bool(self.cut_off(x))
 
@@ -268,6 +268,8 @@ class IntegerOuterMaster:
             if limits.nodes is not None and len(tried) > _FEW_CHOICES * (
                 1 if best.x is not None else 10
             ):
+                return best
+            if time.perf_counter() >= deadline:
                 return best
             solution = self._integer.solve(left())
             best.bound = max(best.bound, min(solution.bound, best_value))

@@ -1,7 +1,9 @@
 """HiGHS's presolve does not have the last word on an integer program."""
 
+import threading
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 
@@ -62,3 +64,22 @@ def test_numerical_trouble_changes_only_what_the_user_left_open(monkeypatch):
     monkeypatch.setattr(HighsMaster, "_run", failing)
     assert HighsMaster(program(), {"presolve": "off"}).solve(Limits()).status is Status.FAILED
     assert seen == [["off", 1e-9], ["off", 1e-9], ["off", 1e-7]]
+
+
+def test_a_solve_that_ignores_the_clock_is_left_behind_with_its_point(monkeypatch):
+    run, release = highspy.Highs.run, threading.Event()
+
+    def stuck(highs):
+        highs.setOptionValue("time_limit", np.inf)
+        run(highs)
+        release.wait(60)
+
+    master = HighsMaster(program(integer=INTEGERS), {})
+    with monkeypatch.context() as patch:
+        patch.setattr(highspy.Highs, "run", stuck)
+        solution = master.solve(Limits(seconds=0.5))
+    release.set()
+    assert (solution.status, solution.bound) == (Status.LIMIT, -np.inf)
+    assert solution.x == pytest.approx([3, 1])
+    master.add(Rows.dense(np.array([2.0, 0]), 5.0))
+    assert master.solve(Limits()).x == pytest.approx([2, 2])
