@@ -127,7 +127,7 @@ class ScenarioLp:
         return self.random_cells is None and self.random_costs is None
 
     @cached_property
-    def _may_share_bases(self) -> bool:
+    def may_share_bases(self) -> bool:
         most_binding = min(len(np.unique(self.folding.slot)), len(self.cost))
         return self.is_fixed and most_binding <= _LARGEST_BASIS
 
@@ -183,7 +183,6 @@ class ScenarioLp:
         limits, solver = chunk.limits, _Solver(self, chunk)
         solved = Solved.blank(*limits.shape, len(self.cost))
         is_open, is_shared = ~solver.is_crossed.any(axis=1), np.zeros(len(limits), dtype=bool)
-        shares = chunk.shares_bases and self._may_share_bases
         pause, waiting = 1, 0
         for s in range(len(limits)):
             if not is_open[s]:
@@ -192,7 +191,7 @@ class ScenarioLp:
             if not solver.solve(s, solved):
                 continue
             waiting -= 1
-            if shares and waiting < 0:
+            if chunk.shares_bases and waiting < 0:
                 others, points = np.flatnonzero(is_open), np.empty(0)
                 if (basis := solver.basis(s, solved.points[s])) is not None:
                     fits, points = self.points_of(basis, limits[others])

@@ -186,9 +186,9 @@ class Condensed:
             self._write()
 
     def waves(
-        self, limits: Array, scenarios: Array, is_open: Array
+        self, limits: Array, scenarios: Array, is_open: Array, may_fail: bool = True
     ) -> Iterator[tuple[Array, Solved]]:
-        """As `LpFamily.waves`."""
+        """As `LpFamily.waves`, but in equal blocks."""
         elimination, waiting = self._elimination, np.arange(len(limits))
         size = _NUMBERS_IN_A_BLOCK // limits.shape[1] + 1
         self._forget_idle_rows()
@@ -228,7 +228,7 @@ class Condensed:
         while len(waiting):
             others = np.empty((len(room), len(elimination.others)))
             limits = room[np.ix_(waiting, self._rows)] / self._norms
-            for places, solved in self._family.waves(limits, scenarios[waiting]):
+            for places, solved in self._family.waves(limits, scenarios[waiting], may_fail=False):
                 if not self._is_priced:
                     solved.points[solved.points[:, -1] > FEASIBLE] = np.nan
                 others[waiting[places]] = solved.points[:, : others.shape[1]]

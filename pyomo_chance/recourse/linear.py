@@ -330,7 +330,7 @@ class LinearRecourse:
                 break
             eased = limits + self.tolerances if is_eased else limits
             failed = [np.empty(0, int)]
-            for places, solved in family.waves(eased, scenarios, is_open):
+            for places, solved in family.waves(eased, scenarios, is_open, len(self.rays) > 0):
                 is_found = ~np.isnan(solved.points[:, 0])
                 found, unbounded = places[is_found], places[solved.is_unbounded]
                 points[found], duals[found] = solved.points[is_found], solved.duals[is_found]
@@ -359,13 +359,13 @@ class LinearRecourse:
         cost = lp.costs(features) if is_priced else 0.0
         reduced = cost + lp.weighed(duals, features)
         terms = np.abs(cost) + lp.weighed(duals, features, absolute=True)
-        bounds = np.where(reduced > 0, lp.lower, lp.upper)
-        is_noise = np.abs(reduced) <= _NOISE * terms + _ROUNDING * terms.max(
-            axis=1, keepdims=True, initial=0.0
-        )
-        return Multipliers(
-            duals, (reduced * np.where(is_noise & np.isinf(bounds), 0.0, bounds)).sum(axis=1)
-        )
+        noise = _NOISE * terms + _ROUNDING * terms.max(axis=1, keepdims=True, initial=0.0)
+        floors = np.zeros(len(duals))
+        for pull, bounds in ((reduced, lp.lower), (-reduced, -lp.upper)):
+            is_open = np.isinf(bounds)
+            floors += np.maximum(pull, 0.0) @ np.where(is_open, 0.0, bounds)
+            floors[((pull > noise) & is_open).any(axis=1)] = -np.inf
+        return Multipliers(duals, floors)
 
     def worst_for_rays(
         self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array

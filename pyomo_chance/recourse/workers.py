@@ -36,6 +36,10 @@ _PROBE = 500
 _MOST_BASES = 400
 # Chunks look for bases to share while those settle this share of the scenarios.
 _LEAST_SHARED = 0.05
+# After a call in which they did not, none looks for this many times as many scenarios, and after
+# each further such call for twice as long.
+_FIRST_PAUSE = 4
+_LONGEST_PAUSE = 32
 _WORK_OF_A_SOLVE = 0.15
 _ENTRIES_IN_A_UNIT = 3_000
 
@@ -48,17 +52,19 @@ class LpFamily:
         self._uses: dict[Basis, int] = {}
         self._starts: dict[int, WarmStart] = {}
         self._latest: WarmStart | None = None
+        self._pause, self._left_of_pause = _FIRST_PAUSE, 0
 
     @property
     def _work_of_a_solve(self) -> float:
         return _WORK_OF_A_SOLVE + len(self.lp.entries[0]) / _ENTRIES_IN_A_UNIT
 
     def waves(
-        self, limits: Array, scenarios: Array, is_open: Array | None = None
+        self, limits: Array, scenarios: Array, is_open: Array | None = None, may_fail: bool = True
     ) -> Iterator[tuple[Array, Solved]]:
         """The places of some of the lines with their results, earlier lines first, until done.
 
-        Between waves, the caller may strike lines out of the mask `is_open`.
+        Between waves, the caller may strike lines out of the mask `is_open`. It has reason to
+        only if scenarios `may_fail`, so only then must the first waves be small.
         """
         if not len(limits):
             return
@@ -66,7 +72,11 @@ class LpFamily:
         largest = int(
             np.clip(_WORK_OF_A_CHUNK / self._work_of_a_solve, _SMALLEST_CHUNK, _LARGEST_CHUNK)
         )
-        size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE
+        self._left_of_pause -= len(limits)
+        looks = self.lp.may_share_bases and self._left_of_pause <= 0
+        size, chunks = largest, _MOST_CHUNKS
+        if looks or may_fail or self._latest is None:
+            size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE
         bases = sorted(self._uses, key=self._uses.__getitem__, reverse=True)[:_MOST_BASES]
         self._uses = {basis: self._uses[basis] // 2 for basis in bases}
         waiting, shared, solves = np.arange(len(limits)), 0, 0
@@ -82,11 +92,11 @@ class LpFamily:
                     waiting = waiting[~fits & is_open[waiting]]
             wave, waiting = waiting[: size * chunks], waiting[size * chunks :]
             if not len(wave):
-                return
+                break
             parts = np.array_split(wave, -(-len(wave) // size))
             pays = shared >= _LEAST_SHARED * solves
             # One chunk of each wave always looks, since a larger chunk may find what pays.
-            results = self._solve(limits, scenarios, parts, len(parts) if pays else 1)
+            results = self._solve(limits, scenarios, parts, looks * (len(parts) if pays else 1))
             found = {basis: uses for solved in results for basis, uses in solved.bases}
             self._uses.update(found)
             bases = sorted(found, key=found.__getitem__, reverse=True)
@@ -96,6 +106,13 @@ class LpFamily:
             yield wave, Solved(points, duals, np.hstack([own.is_unbounded for own in results]))
             chunks = min(2 * chunks, _MOST_CHUNKS) if size == largest else chunks
             size = min(2 * size, largest)
+        if looks and shared < _LEAST_SHARED * solves:
+            self._left_of_pause, self._pause = (
+                self._pause * solves,
+                min(2 * self._pause, _LONGEST_PAUSE),
+            )
+        elif looks:
+            self._pause = _FIRST_PAUSE
 
     def _solve(
         self, limits: Array, scenarios: Array, parts: list[Array], sharing: int
