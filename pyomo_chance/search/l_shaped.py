@@ -28,8 +28,8 @@ from .state import Search
 
 # The mean cost is found to this share of the objective, where that is worth the work.
 GAP = 2e-7
-# Up to this much work, about a second, any gain is worth it.
-_FREE_WORK = 1_000.0
+# Until the decomposition has taken this much work, about two seconds, any gain is worth it.
+_FREE_WORK = 2_000.0
 # Beyond that, a smaller share of the objective never is.
 _LEAST_GAIN = 5e-5
 # A sample is priced in at most so many parts, since each part takes a look at all cuts.
@@ -71,6 +71,8 @@ class Subproblems:
     chances: Sequence[Chance]
     # A step must promise this share of the objective for each unit of work.
     worthwhile: float
+    # The work that had been spent before the decomposition.
+    began: float
     cost: MeanCost | None = field(init=False)
     # The scenarios that have lacked a recourse at some point, which are solved first.
     is_suspect: Array = field(init=False)
@@ -145,10 +147,12 @@ class Cutting:
         """The optimum on a few scenarios' ordinary rows, unless those are too large to help."""
         entries = len(self._recourse.terms.row)
         count = min(_START_SCENARIOS, MOST_WHOLE_ENTRIES // entries)
-        if guess is not None and count < _FEWEST_START_SCENARIOS:
-            return guess
+        if count < _FEWEST_START_SCENARIOS:
+            if guess is not None:
+                return guess
+            count = 1
         with suppress(GaveUp, LicenceLimit):
-            extensive = Copies(program, self._stage.on(order[: max(count, 1)])).program
+            extensive = Copies(program, self._stage.on(order[:count])).program
             if (point := search.solve(extensive, offers=False)[1]) is not None:
                 return point.x
         return guess
@@ -176,7 +180,7 @@ class Cutting:
         master, clock = self.master, search.clock
         master.load(search, program, near)
         region = _Region(program, self._shared, near if first is None else first)
-        began = before = clock.work
+        before = clock.work
         centre, ray_steps, work_of_a_step = None, 0, 0.0
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
@@ -184,7 +188,7 @@ class Cutting:
                 centre = self._accepted(point)
         for _ in range(_MOST_STEPS):
             gap, work_of_a_step = goal.gap, max(work_of_a_step, clock.work - before)
-            if clock.work - began > _FREE_WORK and self._shared.worthwhile:
+            if clock.work - self._shared.began > _FREE_WORK and self._shared.worthwhile:
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
             before, rays = clock.work, (len(self._recourse.rays), len(master.ray_rows))
             step, refuted_at = self._step(program, region, centre, goal, gap)

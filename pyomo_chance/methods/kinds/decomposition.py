@@ -129,7 +129,7 @@ class Decomposition:
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
         self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
-        self._subproblems = Subproblems(recourse, self._chances, self._worthwhile)
+        self._subproblems = Subproblems(recourse, self._chances, self._worthwhile, search.clock.work)
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
         self._relaxed = Cutting(self._subproblems, self._may_drop, self._offer_if_few_fail)
