@@ -13,10 +13,10 @@ STAFFING_SIZES = [(5, 10, 100), (10, 15, 500), (20, 30, 1_000), (20, 30, 10_000)
 PROVED_NETWORKS = [(4, 100), (6, 100), (10, 60)]
 
 
-def staffing() -> None:
+def staffing(seed: int) -> None:
     lines = {}
     for size in STAFFING_SIZES:
-        plan = Staffing(*size)
+        plan = Staffing(*size, seed)
         found, seconds = timed(solve, m := plan.model())
         failing, one_each = timed(plan.failures, np.array([x.value for x in m.hire.values()]))
         assert failing.sum() == found[m.served].violations <= found[m.served].allowed
@@ -25,20 +25,20 @@ def staffing() -> None:
     show("Staffing, by teams, kinds of call and scenarios", pd.DataFrame(lines).T)
 
 
-def network() -> None:
+def network(seed: int) -> None:
     lines = {}
     for size in PROVED_NETWORKS:
-        found, seconds = timed(solve, Network(*size).model())
-        exact, baseline = timed(solve, Network(*size).model(), method="big-m", time_limit=60)
+        found, seconds = timed(solve, Network(*size, seed).model())
+        exact, baseline = timed(solve, Network(*size, seed).model(), method="big-m", time_limit=60)
         lines[size] = {"above the extensive form": found.objective / exact.objective - 1}
         lines[size] |= {"its status": exact.status, "over its time": seconds / baseline}
     show("Capacity expansion, by buses and scenarios", pd.DataFrame(lines).T)
 
 
-def growth() -> None:
+def growth(seed: int) -> None:
     lines = {}
     for count in (1_000, 10_000, 100_000):
-        found, seconds = timed(solve, Network(10, count).model())
+        found, seconds = timed(solve, Network(10, count, seed).model())
         lines[count] = {"objective": found.objective, "gap": found.gap, "seconds": seconds}
     table = pd.DataFrame(lines).T
     show(
@@ -51,5 +51,7 @@ if __name__ == "__main__":
     parser, parts = argparse.ArgumentParser(description=__doc__), [staffing, network, growth]
     names = [part.__name__ for part in parts]
     parser.add_argument("--parts", nargs="+", choices=names, default=names)
-    for name in parser.parse_args().parts:
-        parts[names.index(name)]()
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    for name in given.parts:
+        parts[names.index(name)](given.seed)

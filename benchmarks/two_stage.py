@@ -101,3 +101,34 @@ class Network:
         running = self.fuel @ list(m.output.values()) + self.shedding_cost * sum(m.shed.values())
         m.cost = pyo.Objective(expr=built + Expectation(running))
         return m
+
+
+class FailingArcs:
+    """Arcs are built so that a source can supply all other nodes, although each arc may fail."""
+
+    def __init__(self, nodes: int, count: int, seed: int = 0, neighbours: int = 5) -> None:
+        rng = np.random.default_rng(seed)
+        places = rng.random((nodes, 2))
+        distance = np.linalg.norm(places[:, None] - places, axis=2)
+        nearest = np.argsort(distance, axis=1)[:, 1 : neighbours + 1]
+        self.arcs = [(int(a), b) for b in range(1, nodes) for a in sorted({0, *nearest[b]})]
+        self.price = np.array([10 + 100 * distance[arc] for arc in self.arcs])
+        self.demand = rng.uniform(5, 15, nodes) * rng.lognormal(0, 0.2, (count, nodes))
+        self.capacity = 40.0 * (rng.random((count, len(self.arcs))) > 0.03)
+
+    def model(self, unit_cost: float = 0.0, **target: Any) -> Any:
+        m, nodes, arcs = pyo.ConcreteModel(), range(self.demand.shape[1]), range(len(self.arcs))
+        m.built = pyo.Var(arcs, domain=pyo.Binary)
+        m.flow = RecourseVar(arcs, domain=pyo.NonNegativeReals)
+        m.demand = RandomParam(nodes, samples=self.demand)
+        m.capacity = RandomParam(arcs, samples=self.capacity)
+        m.fits = pyo.Constraint(arcs, rule=lambda m, a: m.flow[a] <= m.capacity[a] * m.built[a])
+        inflows = {node: 0 for node in nodes}
+        for a, (start, end) in enumerate(self.arcs):
+            inflows[start] -= m.flow[a]
+            inflows[end] += m.flow[a]
+        rows = [inflows[node] >= m.demand[node] for node in nodes[1:]]
+        m.supplied = ChanceConstraint(expr=rows, **(target or {"probability": 0.9}))
+        carried = Expectation(unit_cost * sum(m.flow.values())) if unit_cost else 0
+        m.cost = pyo.Objective(expr=self.price @ list(m.built.values()) + carried)
+        return m

@@ -1,7 +1,7 @@
 """The master of the L-shaped method holds the first stage and what is known of the recourse.
 
 That is a row for each ray in its worst scenario, a column and cuts for the mean cost of each group
-of scenarios, and a few whole scenarios. Rows are added as they are missed, and none takes a solve.
+of scenarios, and with integers a few whole scenarios. Rows are added as they are missed, and none takes a solve.
 """
 
 from __future__ import annotations
@@ -36,9 +36,9 @@ _CUTS_FOR_A_COLUMN = 2
 # A ray below this value uses rows that every scenario has dropped.
 _IDLE = 1e15
 # Whole scenarios may bring this many coefficients into a master.
-MOST_WHOLE_ENTRIES = 60_000
+_MOST_WHOLE_ENTRIES = 10_000
 # More whole scenarios than these slow a master down more than they help it.
-_MOST_WHOLE = 10
+_MOST_WHOLE = 6
 # Reading a scenario's cuts is about as slow as reading this many numbers for each column.
 _NUMBERS_FOR_A_COLUMN = 20
 # A cut that raises the cost of its group by less than this share is only rounding.
@@ -108,7 +108,7 @@ class CutMaster:
         return wide.with_rows(mean.plus(column, -1.0))
 
     def _with_whole_scenarios(self, program: Program) -> Program:
-        if not self._whole:
+        if not (self._whole and program.is_discrete):
             return program
         whole = np.array(self._whole)
         copies = Copies(program, replace(self._stage.on(whole), cost=None))
@@ -118,17 +118,12 @@ class CutMaster:
             kept.append(copies.rows(terms).select(np.repeat(~gives_up, terms.count)))
         return copies.program.with_rows(*kept)
 
-    def add_whole_scenario(self) -> bool:
-        """Take in the scenario that gave the most rows. Returns whether there was one, and room."""
+    def add_whole_scenario(self) -> None:
+        """From the next `load` on, hold the scenario that gave the most rows, if there is room."""
         entries = (len(self._whole) + 1) * len(self._recourse.terms.row)
-        if len(self._whole) >= _MOST_WHOLE or entries > MOST_WHOLE_ENTRIES:
-            return False
-        counts = Counter(s for _, own in self.ray_rows for s in own.tolist())
-        new = [s for s, _ in counts.most_common() if s not in self._whole][:1]
-        if new:
-            self._whole += new
-            self.load(*self._loaded)
-        return bool(new)
+        if len(self._whole) < _MOST_WHOLE and entries <= _MOST_WHOLE_ENTRIES:
+            counts = Counter(s for _, own in self.ray_rows for s in own.tolist())
+            self._whole += [s for s, _ in counts.most_common() if s not in self._whole][:1]
 
     def _rows_of(self, cuts: Array, groups: Array, first: int) -> Rows:
         if self._cost is None:

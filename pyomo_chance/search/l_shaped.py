@@ -23,7 +23,7 @@ from ..recourse.mean_cost import MeanCost
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
-from .cut_master import MOST_WHOLE_ENTRIES, CutMaster
+from .cut_master import CutMaster
 from .state import Search
 
 # The mean cost is found to this share of the objective, where that is worth the work.
@@ -36,6 +36,8 @@ _LEAST_GAIN = 5e-5
 _MOST_PARTS = 3
 # The start is the optimum on so many whole scenarios. The work grows with their square.
 _START_SCENARIOS = 15
+# They may have this many coefficients in all.
+_START_ENTRIES = 60_000
 # On fewer than these it is no better than a point that is already known.
 _FEWEST_START_SCENARIOS = 5
 # Each sample is this many times the one before.
@@ -57,8 +59,6 @@ _GOOD_STEP = 0.5
 _MOST_SHRINKING = 4.0
 # The master learns the model in at most so many rounds before a step is tried.
 _MOST_REFINEMENTS = 30
-# After so many steps in a row have brought only rays, a whole scenario joins the master.
-_RAY_STEPS = 6
 # The method has converged long before this, unless the solver's duals are wrong.
 _MOST_STEPS = 2_000
 
@@ -146,7 +146,7 @@ class Cutting:
     ) -> Array | None:
         """The optimum on a few scenarios' ordinary rows, unless those are too large to help."""
         entries = len(self._recourse.terms.row)
-        count = min(_START_SCENARIOS, MOST_WHOLE_ENTRIES // entries)
+        count = min(_START_SCENARIOS, _START_ENTRIES // entries)
         if count < _FEWEST_START_SCENARIOS:
             if guess is not None:
                 return guess
@@ -181,7 +181,7 @@ class Cutting:
         master.load(search, program, near)
         region = _Region(program, self._shared, near if first is None else first)
         before = clock.work
-        centre, ray_steps, work_of_a_step = None, 0, 0.0
+        centre, work_of_a_step = None, 0.0
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
             if point is not None and not search.chances and meets(program, point.x):
@@ -200,9 +200,6 @@ class Cutting:
                     raise GaveUp(
                         "The solver takes a missed row of the recourse for met. Rescale its rows."
                     )
-                ray_steps += 1
-                if ray_steps % _RAY_STEPS == 0 and self._shared.cost is None:
-                    master.add_whole_scenario()
                 continue
             if self._shared.cost is None:
                 return self._accepted(point)
