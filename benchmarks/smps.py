@@ -118,7 +118,9 @@ def read(stem: Path, count: int, seed: int = 0) -> Smps:
     rng, samples = np.random.default_rng(seed), np.empty((count, len(rows)))
     for place, row in enumerate(rows):
         outcomes = np.array([(r[2], r[-1]) for r in records if row_of[r[1]] == row], dtype=float)
-        samples[:, place] = rng.choice(outcomes[:, 0], count, p=outcomes[:, 1] / outcomes[:, 1].sum())
+        samples[:, place] = rng.choice(
+            outcomes[:, 0], count, p=outcomes[:, 1] / outcomes[:, 1].sum()
+        )
     return Smps(core, first_columns, rows, samples, np.full(count, 1 / count))
 
 

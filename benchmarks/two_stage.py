@@ -123,7 +123,7 @@ class FailingArcs:
         m.demand = RandomParam(nodes, samples=self.demand)
         m.capacity = RandomParam(arcs, samples=self.capacity)
         m.fits = pyo.Constraint(arcs, rule=lambda m, a: m.flow[a] <= m.capacity[a] * m.built[a])
-        inflows = {node: 0 for node in nodes}
+        inflows = dict.fromkeys(nodes, 0)
         for a, (start, end) in enumerate(self.arcs):
             inflows[start] -= m.flow[a]
             inflows[end] += m.flow[a]

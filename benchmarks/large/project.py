@@ -42,14 +42,18 @@ class Project:
         m.start = start_type(self.tasks, domain=pyo.NonNegativeReals)
         m.cost = pyo.Objective(expr=self.price @ list(m.saving.values()))
         end = {j: m.start[j] + days[j] * (1 - m.saving[j]) for j in self.tasks}
-        m.waits = pyo.Constraint(self.links, rule=lambda m, early, late: end[early] <= m.start[late])
+        m.waits = pyo.Constraint(
+            self.links, rule=lambda m, early, late: end[early] <= m.start[late]
+        )
         awaited = {early for early, _ in self.links}
         return [end[j] <= self.deadline for j in self.tasks if j not in awaited]
 
     def model(self) -> Any:
         m = pyo.ConcreteModel()
         m.days = RandomParam(self.tasks, samples=self.days)
-        m.punctual = ChanceConstraint(expr=self._write(m, RecourseVar, m.days), probability=1 - RISK)
+        m.punctual = ChanceConstraint(
+            expr=self._write(m, RecourseVar, m.days), probability=1 - RISK
+        )
         return m
 
     def judge(self, m: Any) -> Verdict:

@@ -1,7 +1,8 @@
 """The master of the L-shaped method holds the first stage and what is known of the recourse.
 
 That is a row for each ray in its worst scenario, a column and cuts for the mean cost of each group
-of scenarios, and with integers a few whole scenarios. Rows are added as they are missed, and none takes a solve.
+of scenarios, and with integers a few whole scenarios. Rows are added as they are missed, which
+takes no scenario's solve.
 """
 
 from __future__ import annotations
@@ -45,6 +46,7 @@ _NUMBERS_FOR_A_COLUMN = 20
 _NOISE = 1e-11
 # The rows of rays settle long before this, unless the solver takes a missed row for met.
 _MOST_ROUNDS = 2_000
+NO_CONVERGENCE = "The cuts of the recourse did not converge. Rescale its rows."
 
 
 class CutMaster:
@@ -78,10 +80,10 @@ class CutMaster:
         self._cuts = np.empty((0, 1 if self._cost is None else len(self._cost.columns) + 1))
         self._cut_groups = self._cut_ids = np.empty(0, dtype=int)
 
-    def load(self, search: Search, program: Program, near: Array) -> None:
+    def load(self, search: Search, program: Program, near: Array, margin: float = 0.0) -> None:
         """`search` has the first stage's own chance constraints, which give up what they do at
-        the point `near`."""
-        self._loaded = search, program, near
+        the point `near`. The rows of rays are tightened by the `margin`."""
+        self._program, self._margin = program, margin
         self._size, self._discarded, self._convex = program.size, discards_at(search, near), []
         for chance, mask in zip(search.chances, self._discarded, strict=True):
             if chance.ball is not None:
@@ -89,7 +91,7 @@ class CutMaster:
                 mask[:] = True
         self._wide = self._with_whole_scenarios(self._with_groups(program))
         self._pool = Pool(search.on(search.problem.with_program(self._wide)), self._wide)
-        self._pool.cut(Rows.stack([rows for rows, _ in self.ray_rows]))
+        self._pool.cut(Rows.stack([rows for rows, _ in self.ray_rows]).eased(-margin))
         self._cut_ids = self._pool.cut(self._rows_of(self._cuts, self._cut_groups, self._size))
 
     def with_cuts(self, program: Program) -> Program:
@@ -146,7 +148,7 @@ class CutMaster:
             self._pool.cut(rows)
             if not (self.cut_rays(x) and meets_rays) and not len(rows):
                 return Point(x, point.objective, point.duals)
-        raise GaveUp("The cuts of the recourse did not converge. Rescale its rows.")
+        raise GaveUp(NO_CONVERGENCE)
 
     def cut_rays(self, x: Array) -> bool:
         """Add each ray's row in its worst scenario, where that is new, and say whether any is.
@@ -165,14 +167,14 @@ class CutMaster:
         if is_due.any():
             due = np.flatnonzero(is_due)
             self.ray_rows.append((recourse.rows_of(rays[due], worst[due]), worst[due]))
-            self._pool.cut(self.ray_rows[-1][0])
+            self._pool.cut(self.ray_rows[-1][0].eased(-self._margin))
         return bool(is_due.any())
 
     def modelled(self, x: Array) -> float:
         """The objective with the model's cost."""
         costs = self._model_at(x)[0]
         mean = self._shares[self._group] * self._weights @ costs
-        return self._loaded[1].objective(x) - x[self._stage.cost_column] + float(mean)
+        return self._program.objective(x) - x[self._stage.cost_column] + float(mean)
 
     def _model_at(self, x: Array) -> tuple[Array, Array]:
         assert self._cost is not None
@@ -184,7 +186,7 @@ class CutMaster:
 
     def cut_cost(self, x: Array) -> Point:
         """Add the model's cuts at x. Returns x with the model's cost, if that is known."""
-        program = self._loaded[1]
+        program = self._program
         if self._cost is None:
             return Point(x, program.objective(x))
         costs, own = self._model_at(x)

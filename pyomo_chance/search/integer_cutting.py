@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.accuracy import objective_size
+from ..algebra.accuracy import broken_variables, objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..scenarios.point import Point
@@ -39,7 +39,9 @@ def solve_with_integers(
 
     def check(x: Array) -> Point | None:
         nonlocal goal, gained_at
-        tried.add(_key(program, x))
+        if (key := _key(program, x)) in tried:
+            return None
+        tried.add(key)
         point = cutting.solve(search, program.with_integers_at(x), near, goal, x)
         if point is not None:
             goal, gained_at = replace(goal, cutoff=point.objective), clock.work
@@ -52,6 +54,8 @@ def solve_with_integers(
 
     if (relaxed := cutting.solve(search, program.relaxed(), near, goal)) is None:
         return
+    if not len(broken_variables(program, near)):
+        check(near)
     if not program.ordered_sets:
         check_rounded_up(relaxed.x)
     lowest, gained_at = relaxed.objective, clock.work

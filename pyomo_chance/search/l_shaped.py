@@ -23,8 +23,9 @@ from ..recourse.mean_cost import MeanCost
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
-from .cut_master import CutMaster
+from .cut_master import NO_CONVERGENCE, CutMaster
 from .state import Search
+from .trust_region import TrustRegion
 
 # The mean cost is found to this share of the objective, where that is worth the work.
 GAP = 2e-7
@@ -32,6 +33,8 @@ GAP = 2e-7
 _FREE_WORK = 2_000.0
 # Beyond that, a smaller share of the objective never is.
 _LEAST_GAIN = 5e-5
+# A step that brings only rays is slow if it changes the objective by less than this share.
+_SLOW_STEP = 2e-4
 # A sample is priced in at most so many parts, since each part takes a look at all cuts.
 _MOST_PARTS = 3
 # The start is the optimum on so many whole scenarios. The work grows with their square.
@@ -47,16 +50,10 @@ _SMALLEST_SAMPLE = 10
 # A sample's optimum misses the true one by about the costs' spread over the sample's size. It is
 # found to this share of that.
 _SAMPLE_ACCURACY = 0.5
-# The first trust region reaches this share of the largest variable, in typical sizes.
-_FIRST_RADIUS = 0.05
-# A region that has no point, or hides the bound, grows by this factor.
-_WIDENING = 4.0
-# After so many widenings it is dropped.
-_MOST_WIDENINGS = 3
-# A step is good, and is tried without more cuts, if it gains this share of what was hoped.
-_GOOD_STEP = 0.5
-# A poor step shrinks the region by at most this factor.
-_MOST_SHRINKING = 4.0
+# A step is tried once the model confirms this share of what the master hopes for.
+_CONFIRMED_SHARE = 0.5
+# Before any point is priced, a step need be good on the model only to this share.
+_FIRST_STEP_GAP = 2.5e-3
 # The master learns the model in at most so many rounds before a step is tried.
 _MOST_REFINEMENTS = 30
 # The method has converged long before this, unless the solver's duals are wrong.
@@ -83,6 +80,10 @@ class Subproblems:
         stage = self.recourse.stage
         self.cost = None if stage.cost is None else MeanCost(self.recourse)
         self.is_suspect = np.zeros(stage.count, dtype=bool)
+
+    def is_thrifty(self, work: float) -> bool:
+        """Whether, with this much work on the clock, small gains are no longer worth a step."""
+        return self.worthwhile > 0 and work - self.began > _FREE_WORK
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,16 @@ class Cutting:
         `search` has the first stage's own chance constraints, which give up what they do at the
         point `near`. Steps begin at `first`, if that is given, and otherwise at `near`.
         """
+        if self._shared.cost is None:
+            return self._solve_without_cost(search, program, near, goal.cutoff)
         master, clock = self.master, search.clock
         master.load(search, program, near)
-        region = _Region(program, self._shared, near if first is None else first)
+        region = TrustRegion(
+            program,
+            self._shared.cost.columns,
+            near if first is None else first,
+            self._shared.radius,
+        )
         before = clock.work
         centre, work_of_a_step = None, 0.0
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
@@ -188,21 +196,16 @@ class Cutting:
                 centre = self._accepted(point)
         for _ in range(_MOST_STEPS):
             gap, work_of_a_step = goal.gap, max(work_of_a_step, clock.work - before)
-            if clock.work - self._shared.began > _FREE_WORK and self._shared.worthwhile:
+            if self._shared.is_thrifty(clock.work):
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
-            before, rays = clock.work, (len(self._recourse.rays), len(master.ray_rows))
+            before, rays = clock.work, self._ray_counts
             step, refuted_at = self._step(program, region, centre, goal, gap)
             if step is None:
                 self._shared.radius = region.radius
                 return centre if centre is not None and centre.objective < goal.cutoff else None
             if (point := self._priced(step, refuted_at)) is None:
-                if rays == (len(self._recourse.rays), len(master.ray_rows)):
-                    raise GaveUp(
-                        "The solver takes a missed row of the recourse for met. Rescale its rows."
-                    )
+                self._require_new_rays(rays)
                 continue
-            if self._shared.cost is None:
-                return self._accepted(point)
             if centre is not None:
                 hoped = centre.objective - step.objective
                 region.adapt(step.x, hoped, centre.objective - point.objective)
@@ -211,7 +214,43 @@ class Cutting:
             ):
                 centre, region.middle = self._accepted(point), point.x
             master.trim(centre.x, point.x)
-        raise GaveUp("The cuts of the recourse did not converge. Rescale its rows.")
+        raise GaveUp(NO_CONVERGENCE)
+
+    def _solve_without_cost(
+        self, search: Search, program: Program, near: Array, cutoff: float
+    ) -> Point | None:
+        """Rays close in on a curved boundary ever more slowly. Once their steps hardly change the
+        objective, a growing margin on their rows moves the point inside."""
+        master, recourse, scenarios = self.master, self._recourse, self._everyone
+        master.load(search, program, near)
+        margin, may_tighten, last = 0.0, True, -np.inf
+        for _ in range(_MOST_STEPS):
+            point = master.solve()
+            if point is None and margin:
+                margin, may_tighten = 0.0, False
+                master.load(search, program, near)
+                continue
+            if point is None or point.objective >= cutoff:
+                return None
+            rays = self._ray_counts
+            if recourse.feasible(point.x, scenarios, self._dropped[scenarios], hasty=True).all():
+                return self._accepted(point)
+            has_rows = master.cut_rays(point.x)
+            self._require_new_rays(rays)
+            is_slow = point.objective - last < _allowed(program, point, _SLOW_STEP)
+            if has_rows and may_tighten and is_slow and self._shared.is_thrifty(search.clock.work):
+                margin = max(2 * margin, float(master.ray_rows[-1][0].misses(point.x).max()))
+                master.load(search, program, near, margin)
+            last = point.objective
+        raise GaveUp(NO_CONVERGENCE)
+
+    @property
+    def _ray_counts(self) -> tuple[int, int]:
+        return len(self._recourse.rays), len(self.master.ray_rows)
+
+    def _require_new_rays(self, counts_before: tuple[int, int]) -> None:
+        if self._ray_counts == counts_before:
+            raise GaveUp("The solver takes a missed row of the recourse for met. Rescale its rows.")
 
     def _accepted(self, point: Point) -> Point:
         if len(self._sample) == len(self._everyone):
@@ -219,7 +258,7 @@ class Cutting:
         return point
 
     def _step(
-        self, program: Program, region: _Region, centre: Point | None, goal: Goal, gap: float
+        self, program: Program, region: TrustRegion, centre: Point | None, goal: Goal, gap: float
     ) -> tuple[Point | None, float]:
         """The next point to price, if any promises enough, and the objective that refutes it."""
         if centre is None:
@@ -242,7 +281,12 @@ class Cutting:
         return next(filter(None, steps), None), (level + centre.objective) / 2
 
     def _below(
-        self, program: Program, region: _Region, radius: float, level: float, centre: Point | None
+        self,
+        program: Program,
+        region: TrustRegion,
+        radius: float,
+        level: float,
+        centre: Point | None,
     ) -> Point | None:
         """A point within the radius that is good on the model, unless none is below the level."""
         master = self.master
@@ -254,10 +298,10 @@ class Cutting:
             modelled = master.cut_cost(point.x)
             miss = modelled.objective - point.objective
             if centre is None:
-                hoped = min(level - point.objective, _allowed(program, point, _FIRST_RADIUS**2))
+                hoped = min(level - point.objective, _allowed(program, point, _FIRST_STEP_GAP))
             else:
                 hoped = centre.objective - point.objective
-            if miss <= (1 - _GOOD_STEP) * hoped and modelled.objective < level:
+            if miss <= (1 - _CONFIRMED_SHARE) * hoped and modelled.objective < level:
                 break
         # The cost column may rest on its bound, which is above the model.
         return replace(point, objective=max(point.objective, modelled.objective))
@@ -269,11 +313,8 @@ class Cutting:
         without a recourse, and with an estimate of its objective.
         """
         recourse, master, x, sample = self._recourse, self.master, step.x, self._sample
-        if (cost := self._shared.cost) is None:
-            if recourse.feasible(x, sample, self._dropped[sample], hasty=True).all():
-                return step
-            master.cut_rays(x)
-            return None
+        cost = self._shared.cost
+        assert cost is not None
         points, done = np.full((self._stage.count, self._stage.size), np.nan), 0
         for part in self._parts(refuted_at):
             points[part], multipliers = recourse.priced(x, part, self._dropped[part])
@@ -311,46 +352,6 @@ def _sample_sizes(count: int) -> list[int]:
     while sizes[0] // _GROWTH >= _SMALLEST_SAMPLE:
         sizes.insert(0, sizes[0] // _GROWTH)
     return sizes
-
-
-class _Region:
-    """The trust region is a box around its middle, in the columns that the cost depends on."""
-
-    def __init__(self, program: Program, subproblems: Subproblems, middle: Array) -> None:
-        cost, self._program, self.middle = subproblems.cost, program, middle
-        self._columns = np.empty(0, dtype=int) if cost is None else cost.columns
-        self._sizes = program.typical[self._columns]
-        first = _FIRST_RADIUS * (self._distance(0 * middle) or 1.0)
-        # The last region shrank to suit the end of its search.
-        self.radius = min(first, _WIDENING * subproblems.radius)
-        self._has_failed = False
-
-    def _distance(self, x: Array) -> float:
-        return float((np.abs(x - self.middle)[self._columns] / self._sizes).max(initial=0.0))
-
-    def widening(self) -> list[float]:
-        """Its own radius, then larger ones, and at last none."""
-        count = _MOST_WIDENINGS if len(self._columns) else 0
-        return [*(self.radius * _WIDENING**step for step in range(count)), np.inf]
-
-    def bounds(self, radius: float) -> tuple[Array, Array]:
-        lower, upper, own = self._program.lower.copy(), self._program.upper.copy(), self._columns
-        middle, reach = np.clip(self.middle, lower, upper)[own], radius * self._sizes
-        lower[own] = np.maximum(lower[own], middle - reach)
-        upper[own] = np.minimum(upper[own], middle + reach)
-        return lower, upper
-
-    def adapt(self, x: Array, hoped: float, gained: float) -> None:
-        """Grow after a good step to the edge, and shrink after a bad step or two poor ones."""
-        distance, has_failed = self._distance(x), self._has_failed
-        self._has_failed = gained <= 0
-        if gained >= _GOOD_STEP * hoped:
-            self.radius = max(self.radius, 2 * distance)
-        is_bad = -gained > (1 if has_failed else _MOST_SHRINKING - 1) * hoped > 0
-        # A step far outside the region was taken only for the bound.
-        if is_bad and 0 < distance < 2 * self.radius:
-            self.radius = distance / min(-gained / hoped, _MOST_SHRINKING)
-            self._has_failed = False
 
 
 def _allowed(program: Program, point: Point, gap: float) -> float:

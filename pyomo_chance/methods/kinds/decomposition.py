@@ -14,10 +14,8 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...algebra.program import Rows
-from ...formulations.quantiles import quantile_rows, worst_constants
-from ...masters.base import Limits, Status
+from ...bounds.strengthened import Strengthened, can_strengthen
 from ...recourse.linear import LinearRecourse
-from ...recourse.policy import given_up
 from ...recourse.ray_chances import RayChances
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
@@ -25,11 +23,11 @@ from ...scenarios.chance import Chance
 from ...scenarios.point import Point
 from ...scenarios.problem import Problem
 from ...scenarios.ranking import Tail
-from ...search.conflict import conflict_among_rows
-from ...search.exact import stranding
 from ...search.integer_cutting import solve_with_integers
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
+from ...search.no_recourse import name_stranded_scenarios, note_closest
 from ...search.probabilities import offer_with_shares
+from ...search.recourse_bound import bound_by_cuts, quantiles_of_rays
 from ...search.state import Search
 from ..move import Context, Move
 
@@ -65,6 +63,10 @@ _SHARE_FOR_THE_BOUND = 0.25
 _LEAST_WORK_FOR_THE_BOUND = 500.0
 # Where nothing may be given up, the bound is brought this close whatever the work.
 _PROVED_GAP = 4e-3
+# A round with integers may always take this much work, about five seconds.
+_LEAST_WORK_FOR_A_ROUND = 5_000.0
+# With integers, a round of more work than this counts as a failure even if it found new rays.
+_CHEAP_ROUND = 1_000.0
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
@@ -129,7 +131,9 @@ class Decomposition:
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
         self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
-        self._subproblems = Subproblems(recourse, self._chances, self._worthwhile, search.clock.work)
+        self._subproblems = Subproblems(
+            recourse, self._chances, self._worthwhile, search.clock.work
+        )
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
         self._relaxed = Cutting(self._subproblems, self._may_drop, self._offer_if_few_fail)
@@ -143,46 +147,55 @@ class Decomposition:
         self._near_misses: list[Array] = []
 
     def run(self) -> None:
-        search, clock = self._search, self._search.clock
-        search.log.phase, began = "relaxation", clock.work
-        start = None if search.best is None else search.best.x
-        goal = Goal(_FIRST_GAP) if self._has_choices else Goal(GAP / 2, proved_gap=_PROVED_GAP)
-        if search.program.is_discrete and not self._has_choices:
-            goal = Goal(_BOUND_GAP)
-        relaxed = self._relaxed.start(self._bare, self._bare.program.relaxed(), start, goal)
-        if relaxed is None:
+        search, is_discrete = self._search, self._search.program.is_discrete
+        search.log.phase = "relaxation"
+        if (relaxed := self._relax()) is None:
             self._bound()
-            self._name_the_scenarios()
+            name_stranded_scenarios(search, self._relaxed.master.ray_rows)
             return
+        bound_by_cuts(search, self._relaxed.master, self._rays)
         search.log.phase = "recourse"
-        self._bound(integers=False)
-        if self._has_choices and not search.is_settled:
+        if search.is_settled:
+            return
+        if self._has_choices:
             self._choose_and_finish(relaxed)
-            if self._stage.cost is not None and search.best is not None and not search.is_settled:
-                work = max(_SHARE_FOR_THE_BOUND * (clock.work - began), _LEAST_WORK_FOR_THE_BOUND)
-                with suppress(GaveUp), clock.allowance(work):
-                    program = self._bare.program.relaxed().with_rows(*self._quantile_rows())
-                    self._relaxed.solve(self._bare, program, relaxed.x, Goal(_BOUND_GAP))
-        elif search.program.is_discrete and not search.is_settled:
-            with suppress(GaveUp), clock.loose():
+        elif is_discrete:
+            with suppress(GaveUp), search.clock.loose():
                 first = search.on(self._at_risks(relaxed.x).first_stage())
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
-        if not search.is_settled and (self._has_choices or search.program.is_discrete):
+        if self._has_choices and search.best is not None and not search.is_settled:
+            with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
+                self._tighten_bound(relaxed.x)
+        if not search.is_settled and (self._has_choices or is_discrete):
             self._bound()
-        if search.best is None and not search.is_infeasible:
-            self._say_how_close([relaxed.x, *self._near_misses[-1:]])
+        if search.best is None:
+            note_closest(search, [relaxed.x, *self._near_misses[-2:]])
+
+    def _relax(self) -> Point | None:
+        bare, best = self._bare, self._search.best
+        program = bare.program.relaxed()
+        if self._has_choices and best is not None and self._stage.cost is None:
+            # A pass would only confirm that the ordinary rows can hold, which is known.
+            return self._relaxed.estimate(bare, program, best.x, GAP)
+        if self._has_choices:
+            goal = Goal(_FIRST_GAP)
+        elif bare.program.is_discrete:
+            goal = Goal(_BOUND_GAP)
+        else:
+            goal = Goal(GAP / 2, proved_gap=_PROVED_GAP)
+        return self._relaxed.start(bare, program, None if best is None else best.x, goal)
 
     def _choose_and_finish(self, relaxed: Point) -> None:
         search, run = self._search, self._search.run
         x, failures = relaxed.x, 0.0
         with suppress(GaveUp), run.clock.loose():
-            self._first_finish(relaxed)
+            self._find_first_rays(relaxed)
         for _ in range(_MOST_ROUNDS):
             if search.is_settled:
                 return
             before, known, work = search.best, len(self._recourse.rays), run.clock.work
             run.log.phase = "recourse"
-            with suppress(GaveUp), run.clock.loose():
+            with suppress(GaveUp), run.clock.loose(), run.clock.allowance(self._work_for_a_round):
                 x = self._round(x if before is None else before.x)
             has_learnt = len(self._recourse.rays) > known
             least = max(_LEAST_GAIN, self._worthwhile * (run.clock.work - work))
@@ -195,7 +208,9 @@ class Decomposition:
                 failures, self._choose = 0.0, self._choosers[0]
             else:
                 # A choice that new rays refuted took few solves, and the next one knows them.
-                failures += 0.25 if has_learnt and search.best is before else 1.0
+                is_refuted = has_learnt and search.best is before
+                is_cheap = not search.program.is_discrete or run.clock.work - work < _CHEAP_ROUND
+                failures += 0.25 if is_refuted and is_cheap else 1.0
                 self._rays.widen()
             if failures >= self._patience:
                 break
@@ -205,10 +220,16 @@ class Decomposition:
         if search.best is not None and self._may_save and not search.is_settled:
             with suppress(GaveUp), run.clock.loose():
                 self._save(search.best.x)
-        if search.best is not None:
-            self._rays.look_at(search.best.x, self._given_up)
 
-    def _first_finish(self, relaxed: Point) -> None:
+    @property
+    def _work_for_a_round(self) -> float:
+        """Integer masters can take any amount, so beside an answer they get what has been spent."""
+        search = self._search
+        if self._has_time or search.best is None or not search.program.is_discrete:
+            return np.inf
+        return max(search.clock.work, _LEAST_WORK_FOR_A_ROUND)
+
+    def _find_first_rays(self, relaxed: Point) -> None:
         """Find the first rays of the chance constraints, at the optimum without those."""
         x, scenarios = relaxed.x, np.flatnonzero(self._stage.weights)
         if relaxed.recourse is not None:
@@ -272,6 +293,11 @@ class Decomposition:
         for _ in range(_MOST_CHOICES):
             if (choice := self._choice(None if best is None else best.x)) is None:
                 break
+            if search.program.is_discrete:
+                # Estimating a choice would take as many integer masters as finishing it does.
+                self._finish(*choice)
+                self._rays.look_at(*choice)
+                return choice[0]
             cutting, near = Cutting(self._subproblems, choice[1]), choice[0]
             first = search.on(self._at_risks(near).first_stage())
             point = cutting.estimate(first, first.program, near, _CHOICE_GAP)
@@ -295,7 +321,9 @@ class Decomposition:
         search, ranked = self._search, self._rays.in_use()
         program = self._boxed.program.with_rows(*self._valid_rows(), *self._cost_rows)
         choice = search.on(search.problem.first_stage(ranked).with_program(program), start)
-        self._choose(choice)
+        # Half of the work that is left stays for the finish.
+        with search.clock.allowance(search.clock.work_left / 2):
+            self._choose(choice)
         search.log.phase = "recourse"
         if choice.best is None:
             self._near_misses += [] if choice.closest is None else [choice.closest]
@@ -369,62 +397,37 @@ class Decomposition:
         master = self._relaxed.master
         return [*(rows for rows, _ in master.ray_rows), *master.cost_rows]
 
-    def _quantile_rows(self) -> list[Rows]:
-        chances, size = (
-            self._search.problem.first_stage(self._rays.valid()).chances,
-            self._search.program.size,
-        )
-        return [quantile_rows(c, worst_constants(c, size)) for c in chances if not c.is_void]
+    @property
+    def _work_for_the_bound(self) -> float:
+        spent = self._search.clock.work - self._subproblems.began
+        return max(_SHARE_FOR_THE_BOUND * spent, _LEAST_WORK_FOR_THE_BOUND)
 
-    def _bound(self, integers: bool = True) -> None:
-        """From the cuts that hold at any answer, and the quantile of each ray."""
-        search = self._search
-        program = self._relaxed.master.with_cuts(search.program.with_rows(*self._quantile_rows()))
-        work = (
-            np.inf
-            if self._has_time
-            else max(_SHARE_FOR_THE_BOUND * search.clock.work, _LEAST_WORK_FOR_THE_BOUND)
-        )
-        with search.clock.loose(gap=1e-7):
-            program = program if integers else program.relaxed()
-            solution, _ = search.solve(program, Limits(prove=True, work=work), offers=False)
-        if solution.status is not Status.INFEASIBLE or search.best is None:
-            search.raise_bound(solution.bound)
+    def _tighten_bound(self, near: Array) -> None:
+        search, bare, best = self._search, self._bare, self._search.best
+        assert best is not None
+        self._rays.look_at(best.x, self._given_up)
+        quantiles = quantiles_of_rays(search, self._rays)
+        if self._stage.cost is not None:
+            program = bare.program.relaxed().with_rows(*quantiles)
+            self._relaxed.solve(bare, program, near, Goal(_BOUND_GAP))
+        else:
+            self._relaxed.estimate(bare, bare.program.relaxed(), near, GAP)
+        # The rays are counted constraints on the first stage, so the usual bounds apply to them.
+        program = search.program.with_rows(*self._valid_rows(), *quantiles)
+        counted = search.on(search.problem.first_stage(self._rays.valid()).with_program(program))
+        if (
+            search.parent is None
+            and can_strengthen(counted)
+            and counted.offer(counted.point_at(best.x))
+        ):
+            try:
+                Strengthened(counted).strengthen()
+            finally:
+                search.raise_bound(min(counted.bound, best.objective))
 
-    def _say_how_close(self, points: list[Array]) -> None:
-        """Note the point at which the constraints with recourse exceed their budgets least."""
-        search, scenarios, least = self._search, np.flatnonzero(self._stage.weights), np.inf
-        for x in points if self._chances else ():
-            dropped, is_lost = given_up(self._recourse, x, scenarios)
-            pairs = zip(self._chances, dropped.T, strict=True)
-            failing = [(c, c.mass_of(scenarios[own]).sum()) for c, own in pairs]
-            excess = sum(max(mass - c.budget, 0.0) / c.total_mass for c, mass in failing)
-            if not is_lost.any() and 0 < excess < least:
-                search.closest, least = x, excess
-                shares = (
-                    f"{c.name} holds with probability {1 - mass / c.total_mass:.4g}"
-                    for c, mass in failing
-                )
-                search.why_no_answer = (
-                    f"{WithRecourse.NO_ANSWER} At the closest point, {' and '.join(shares)}."
-                )
-
-    def _name_the_scenarios(self) -> None:
-        search, count = self._search, len(self._search.program.rows)
-        scenarios = np.concatenate(
-            [np.empty(0, int), *(own for _, own in self._relaxed.master.ray_rows)]
-        )
-        program = search.program.with_rows(*(rows for rows, _ in self._relaxed.master.ray_rows))
-        conflict = conflict_among_rows(
-            search.on(search.problem.first_stage().with_program(program))
-        )
-        if conflict is None:
-            return
-        search.conflict = conflict._replace(rows=[row for row in conflict.rows if row < count])
-        stranded = sorted({int(scenarios[row - count]) for row in conflict.rows if row >= count})
-        if stranded:
-            names = " and ".join(map(self._stage.label, stranded[:4]))
-            search.why_no_answer = stranding(names)
+    def _bound(self) -> None:
+        work = np.inf if self._has_time else self._work_for_the_bound
+        bound_by_cuts(self._search, self._relaxed.master, self._rays, work)
 
 
 def _gains(point: Point, before: Point | None, share: float = _LEAST_GAIN) -> bool:
