@@ -60,13 +60,16 @@ class Smps:
                 continue
             terms = zip(matrix.rows[i], matrix.data[i], strict=True)
             body = pyo.quicksum(value * variables[j] for j, value in terms)
-            if low == high:
-                m.rows.add(body == (sides[i] if i in sides else low))
+            is_equality, has_lower, has_upper = low == high, low > -np.inf, high < np.inf
+            if i in self.random_rows:
+                low = high = sides[i]
+            if is_equality:
+                m.rows.add(body == low)
                 continue
-            if low > -np.inf:
-                m.rows.add(body >= (sides[i] if i in sides else low))
-            if high < np.inf:
-                m.rows.add(body <= (sides[i] if i in sides else high))
+            if has_lower:
+                m.rows.add(body >= low)
+            if has_upper:
+                m.rows.add(body <= high)
         costs = [float(price) * own for price, own in zip(core.col_cost_, variables, strict=True)]
         return pyo.quicksum(costs[:split]) + core.offset_, pyo.quicksum(costs[split:])
 

@@ -190,6 +190,10 @@ class Decomposition:
         x, failures = relaxed.x, 0.0
         with suppress(GaveUp), run.clock.loose():
             self._find_first_rays(relaxed)
+        if search.best is not None and search.program.is_discrete:
+            # What the best point gives up is known to leave an answer, as no other choice is yet.
+            with suppress(GaveUp), run.clock.loose(), run.clock.allowance(self._work_for_a_round):
+                self._finish(search.best.x, self._given_up)
         for _ in range(_MOST_ROUNDS):
             if search.is_settled:
                 return
