@@ -1,4 +1,4 @@
-"""The exact model of only those points that are no worse than the best one known.
+"""This exact model has only those points that are no worse than the best one known.
 
 Near a good point the variables have little room. So most scenarios are seen to hold or to fail
 everywhere, and need no binary, and the others get a small M.
@@ -24,10 +24,14 @@ from ..search.state import Search
 from .peers import Peers, dense_rows, has_peers, usable_rows, work_of_a_direction
 from .strengthened import Strengthened, can_strengthen
 
-# The work for all of it, and the share of a time limit.
-_WORK, _SHARE_OF_TIME = 2_500.0, 0.25
-# Bounds are narrowed so many times, unless the widths shrink by less than this share.
-_ROUNDS, _LEAST_SHRINKING = 4, 0.15
+# Narrowing gets this much work, a few seconds, since the solve still has to follow.
+_WORK = 2_500.0
+# For the same reason it gets at most this share of a time limit.
+_SHARE_OF_TIME = 0.25
+# Bounds are narrowed at most so many times, as each round gains less.
+_ROUNDS = 4
+# The rounds end once the widths shrink by less than this share.
+_LEAST_SHRINKING = 0.15
 # No M, and no range of a continuous variable, shrinks below this share of its usual size. Smaller
 # ones would be lost beside the integers' tolerance.
 _ROOM = 1e-4

@@ -1,4 +1,4 @@
-"""Limits that the scenarios of a constraint put on any linear function, through their quantile.
+"""The scenarios of a constraint limit any linear function, through their quantile.
 
 Take the most that ``d.x`` can be where one scenario holds, for each of some *peers*. Those with the
 lowest values cannot all fail, so the first value that no longer fits into the budget is a limit at
@@ -13,9 +13,12 @@ from ..algebra.arrays import Array
 from ..scenarios.chance import Chance
 from .region import Region
 
-# The peers are the worst scenarios at a good point, with this many times the budget and so much
-# more. Each takes part with so many of its worst rows.
-_BUDGETS, _BEYOND, _MOST_ROWS = 2.5, 10.0, 6
+# The peers are the worst scenarios at a good point, with this many times the budget.
+_BUDGETS = 2.5
+# They have this much more mass, so that a small budget leaves a choice.
+_BEYOND = 10.0
+# Each takes part with so many of its worst rows, which keeps its program small.
+_MOST_ROWS = 6
 # Directions are taken in batches of about this many numbers, to save memory.
 _NUMBERS_AT_ONCE = 1 << 20
 

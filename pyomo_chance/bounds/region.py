@@ -1,4 +1,4 @@
-"""A coarse outline of the points that matter: those no worse than the best one known."""
+"""A region is a coarse outline of the points that are no worse than the best one known."""
 
 from __future__ import annotations
 

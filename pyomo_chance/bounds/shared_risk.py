@@ -1,4 +1,4 @@
-"""The relaxation for joint rows with random right-hand sides, ``a[j].x + h[j](s) <= 0``.
+"""This module relaxes joint rows with random right-hand sides, ``a[j].x + h[j](s) <= 0``.
 
 Each scenario's mass is shared out among the rows in whose tails it lies. A row that gives up its
 worst scenarios pays its shares of them, and all rows together pay at most the mass that fails. So
@@ -23,8 +23,10 @@ from ..scenarios.chance import Chance
 _LEAST_SHARE = 1e-4
 # Each step repeats this much of the last one, in logarithms.
 _MOMENTUM = 0.7
-# What a step costs at least, and for each scenario of a tail, in units of work.
-_WORK_OF_A_STEP, _WORK_OF_AN_ENTRY = 0.3, 8e-5
+# A step costs this much work whatever its size.
+_WORK_OF_A_STEP = 0.3
+# Each scenario of a tail adds this much.
+_WORK_OF_AN_ENTRY = 8e-5
 
 
 def has_shared_risk(chance: Chance) -> bool:

@@ -1,4 +1,4 @@
-"""Thousands of linear programs of a few rows each, solved side by side.
+"""Thousands of linear programs of a few rows each are solved side by side.
 
 A dual simplex method finds multipliers for the rows. The limits then follow from those by
 arithmetic alone, so they are valid however well it has done.
@@ -12,9 +12,10 @@ from ..algebra.arrays import Array
 
 # A reduced cost, or an error of the sum, below this share of its terms is rounding.
 _CANCELLED = 1e-11
-# With rows and widths scaled to 1: a miss or a pivot below this is nothing, and a step of this
-# length stands for one without end.
-_TINY, _FAR = 1e-9, 1e5
+# With rows and widths scaled to 1, a miss or a pivot below this is nothing.
+_TINY = 1e-9
+# On that scale, a step of this length stands for one without end.
+_FAR = 1e5
 # The method seldom needs more pivots than this for each row.
 _PIVOTS_FOR_A_ROW = 3
 # So many numbers stay in the processor's cache.

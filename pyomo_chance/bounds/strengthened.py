@@ -1,4 +1,4 @@
-"""The relaxation, strengthened round by round with shared risk and quantile cuts.
+"""The relaxation is strengthened round by round with shared risk and quantile cuts.
 
 Its cuts keep every feasible point that is no worse than the best one known, so its bound counts
 only up to that one's objective.
@@ -22,18 +22,25 @@ from .region import Region, gradient
 from .shared_risk import SharedRisk, has_shared_risk
 
 # Bounds may add a quarter to the time, and the last solve overruns this share of the work.
-_SHARE_OF_WORK, _LEAST_WORK = 0.15, 15.0
+_SHARE_OF_WORK = 0.15
+# So much work is never noticed.
+_LEAST_WORK = 15.0
 # The steps of the shares before each solve. The first has no prices to go by.
 _STEPS = (1, 5, 6, 8, 8)
-# Rounds end at this gap, or when one closes less than this share of it.
-_SMALL_GAP, _LEAST_PROGRESS = 2e-4, 0.1
+# Rounds end at this gap, which few users would want closed.
+_SMALL_GAP = 2e-4
+# They also end when one closes less than this share of the gap.
+_LEAST_PROGRESS = 0.1
 # Beyond this gap, no more than the cut along the objective is worth its work.
 _HOPELESS_GAP = 0.1
 # So many single scenarios, and so many rows of a joint constraint, give a direction each.
 _SINGLE_DIRECTIONS = 3
 # The work of finding the peers or the tails, in passes.
 _PASSES = 3.0
-_INTEGER_SOLVES, _NODES = 4, 300
+# New cuts seldom raise the bound after this many solves with the integers.
+_INTEGER_SOLVES = 4
+# The bound of such a solve rises slowly after this many nodes.
+_NODES = 300
 # Solvers misjudge an integer program with a row whose terms are further apart than this.
 _WIDEST_RATIO = 1e6
 

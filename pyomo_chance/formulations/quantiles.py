@@ -1,4 +1,4 @@
-"""Rows in which only the right-hand side is random: ``a.x + h(s) <= 0``.
+"""Quantiles settle rows in which only the right-hand side is random: ``a.x + h(s) <= 0``.
 
 If h(s) is the worst value that does not fit into the budget, some scenario at least as bad must
 hold, so ``a.x + h(s) <= 0`` is valid. For a constraint of one row it is also exact.

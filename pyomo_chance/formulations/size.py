@@ -1,4 +1,4 @@
-"""Refusing, before it is built, a model with a row for every scenario that would not fit."""
+"""A model with a row for every scenario is refused before it is built, if it would not fit."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""What all big-M forms share: M from the variables' bounds, and the budget of the binaries."""
+"""All big-M forms share an M from the variables' bounds, and the budget of the binaries."""
 
 from __future__ import annotations
 

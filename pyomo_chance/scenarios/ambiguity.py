@@ -1,4 +1,4 @@
-"""A set of distributions around the scenarios, as plain data."""
+"""An ambiguity set is a set of distributions around the scenarios, held here as plain data."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Finding violated scenarios from a float32 copy of the columns that currently matter.
+"""Violated scenarios are found from a float32 copy of the columns that currently matter.
 
 A pass over the copy reads half of the bytes, and far fewer where solutions are sparse. Whatever
 rounding leaves in doubt is decided on the original numbers, so answers do not change.
@@ -10,9 +10,13 @@ from ..algebra.arrays import Array
 from .ranking import Tail
 from .terms import RowValues
 
-# Of a narrow table every column is copied at once, since one costs as much to read as all. Of a
-# wide or huge one, few enough that the copy stays well under half of the samples' size.
-_NARROW, _HUGE, _SHARE_OF_COLUMNS = 32, 1e9, 0.8
+# Of a table this narrow every column is copied at once, since one costs as much to read as all.
+_NARROW = 32
+# Beyond this many bytes, memory matters more than that.
+_HUGE = 1e9
+# Otherwise this share of the columns fits, so the copy stays well under half of the samples' size.
+_SHARE_OF_COLUMNS = 0.8
+# The outcomes of so many scenarios stay in the processor's cache.
 _ROWS_AT_ONCE = 1 << 17
 
 

@@ -1,4 +1,4 @@
-"""A few scenarios from all over a table, from which to estimate sizes and ranks."""
+"""Sizes and ranks are estimated from a pilot: a few scenarios from all over a table."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,12 @@ import numpy as np
 
 from ..algebra.arrays import Array
 
-_MOST_SCENARIOS, _FEWEST_SCENARIOS, _MOST_NUMBERS = 4096, 256, 1 << 19
+# So many scenarios place a 5% quantile to within a tenth of its risk.
+_MOST_SCENARIOS = 4096
+# With fewer than this, even a spread is uncertain.
+_FEWEST_SCENARIOS = 256
+# On a wide table the pilot shrinks to this many numbers, which is 4 MB.
+_MOST_NUMBERS = 1 << 19
 # Its multiples are evenly spread, and in step with no period of the data.
 _GOLDEN_RATIO = 0.6180339887
 

@@ -1,4 +1,4 @@
-"""A whole compiled model."""
+"""A problem is a whole compiled model: its program, its chance constraints and its recourse."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Selecting scenarios by rank, where rank is probability mass counted from the worst."""
+"""Scenarios are selected by rank, which is probability mass counted from the worst."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The tail at many nearby points, mostly read from the scenarios that were worst a moment ago."""
+"""The tail at nearby points is mostly read from the scenarios that were worst a moment ago."""
 
 from __future__ import annotations
 

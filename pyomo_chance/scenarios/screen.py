@@ -1,4 +1,4 @@
-"""Finding the violated scenarios at many nearby points, from a working set that provably has them.
+"""The scenarios violated at nearby points are found in a working set that provably has them.
 
 For one linear row with weights w on the features, and any positive definite matrix C = L L',
 

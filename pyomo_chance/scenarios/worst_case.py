@@ -1,4 +1,4 @@
-"""The highest risk of a point over a set of distributions, from the rows as they were stated."""
+"""This module finds the highest risk of a point over a set of distributions."""
 
 from __future__ import annotations
 

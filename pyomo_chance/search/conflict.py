@@ -1,4 +1,4 @@
-"""Which constraints keep a model from having an answer: those with a price on getting feasible."""
+"""The constraints that keep a model from an answer are those with a price on getting feasible."""
 
 import numpy as np
 

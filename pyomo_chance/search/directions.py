@@ -1,4 +1,4 @@
-"""The problem that decides whether a feasible point can be improved for ever."""
+"""This module writes the problem that decides whether a point can be improved for ever."""
 
 from dataclasses import replace
 

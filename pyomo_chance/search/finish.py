@@ -1,4 +1,4 @@
-"""The exact finish: discard the worst scenarios at a point, and solve over all the rest."""
+"""The exact finish discards the worst scenarios at a point, and solves over all the rest."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The mean row of some scenarios, each through its worst row: the cut behind `band` and `cvar`."""
+"""`band` and `cvar` cut with the mean row of some scenarios, each through its worst row."""
 
 import numpy as np
 

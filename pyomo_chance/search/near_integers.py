@@ -1,4 +1,4 @@
-"""Integer points near a given one: its projection, and the ball of those that differ little."""
+"""This module projects a point on the integers, and limits how far a solve may move from it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Moving risk between the rows of a joint constraint, towards the rows that cost most to protect.
+"""Risk moves between the rows of a joint constraint, to those that cost most to protect.
 
 At an optimum, each row's share of the scenarios on the boundary equals its share of the duals.
 Offsets on the rows are adjusted until the shares agree, and the scenarios that are then worst are

@@ -1,4 +1,4 @@
-"""Getting out of a dead end, or as close as possible."""
+"""A recovery gets out of a dead end, or comes as close to that as it can."""
 
 import itertools
 
@@ -14,14 +14,26 @@ from .scatter import towards_a_vertex
 from .state import Search
 from .swaps import Swapper
 
-# A few scenarios have few discard sets to try, and many make each try dearer.
-_WORK, _WORK_FOR_A_SCENARIO, _PASSES = 2_000, 5, 300
+# A recovery gets up to this much work, about two seconds.
+_WORK = 2_000
+# A few scenarios have few discard sets to try, so each earns only this much work.
+_WORK_FOR_A_SCENARIO = 5
+# Many scenarios make each try dearer, so the work of so many passes is granted besides.
+_PASSES = 300
 # The first tries start from a narrow band and a wide one, and then the starts are scattered.
-_WIDTHS, _BAND_STEPS = (0.35, 0.9), 60
+_WIDTHS = (0.35, 0.9)
+# A start need not converge, so its band takes at most so many steps.
+_BAND_STEPS = 60
 # A scattered start first descends on a subsample, in which about so many scenarios may fail.
-_FAILURES_IN_A_SUBSAMPLE, _WORK_ON_A_SUBSAMPLE = 10, 40.0
+_FAILURES_IN_A_SUBSAMPLE = 10
+# That descent is only a guess, and gets this much work.
+_WORK_ON_A_SUBSAMPLE = 40.0
 # A start is worth swaps if it needs at most this many times the least easing so far.
-_PROMISING, _WORK_OF_A_DESCENT, _PATIENCE = 1.5, 100.0, 30
+_PROMISING = 1.5
+# Its swaps get this much work, which leaves room for many starts.
+_WORK_OF_A_DESCENT = 100.0
+# They end after this many tries without a record.
+_PATIENCE = 30
 # The highest probability is found to this share of what is missing.
 _PRECISION = 0.02
 

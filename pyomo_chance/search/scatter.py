@@ -1,4 +1,4 @@
-"""Random points that meet the ordinary rows, from which a local search reaches other optima."""
+"""From random points that meet the ordinary rows, a local search reaches other optima."""
 
 from dataclasses import replace
 

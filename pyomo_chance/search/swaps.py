@@ -1,4 +1,4 @@
-"""Local search over the set of discarded scenarios, guided by duals."""
+"""This module searches locally over the set of discarded scenarios, guided by duals."""
 
 from __future__ import annotations
 

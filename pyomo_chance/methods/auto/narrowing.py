@@ -1,4 +1,4 @@
-"""Searching on the few rows that matter, of a model that has hundreds."""
+"""A model with hundreds of rows is searched on the few that matter."""
 
 from __future__ import annotations
 

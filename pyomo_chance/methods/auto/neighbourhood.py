@@ -1,4 +1,4 @@
-"""Exact solves around the best point: most integers fixed, and only close scenarios undecided."""
+"""These moves solve around the best point, with most integers and most scenarios decided."""
 
 from __future__ import annotations
 
@@ -11,19 +11,32 @@ from ...algebra.formula import ONE
 from ...scenarios.point import Point
 from ...scenarios.problem import Problem
 from ...search.finish import in_focus
+from ...search.rounding import around_relaxation
 from ...search.state import Search
 from ..move import Context, Move
 from .near_boundary import solve_near_boundary
 from .row_risks import solve_with_row_risks
 
-# The scenarios on each side of the boundary that may change sides, over all constraints.
-_SCENARIOS, _FEWEST_SCENARIOS, _DEEPER = 25, 5, 3
-# A solve counts as easy within these limits.
-_NODES, _WORK_OF_A_SOLVE = 200, 250.0
+# Over all constraints, this many scenarios on each side of the boundary may change sides.
+_SCENARIOS = 25
+# Each constraint gets at least this many, or it could hardly move.
+_FEWEST_SCENARIOS = 5
+# A second look at the staircases takes this many times as many.
+_DEEPER = 3
+# Many short solves gain more than a long one, so each stops after this many nodes.
+_NODES = 200
+# A solve that ends within this work counts as easy.
+_WORK_OF_A_SOLVE = 250.0
 # With random right-hand sides, this share of the solves sums the rows' risks instead.
 _BY_ROW_RISKS = 0.8
-# So many integers are free at first. The number follows how hard the solves turn out.
-_FIRST_FREE, _FEWEST_FREE, _GROWTH = 60, 10, 1.4
+# So many integers are free at first, which most solves can search to the end.
+_FIRST_FREE = 60
+# With fewer free integers than this, nothing could change.
+_FEWEST_FREE = 10
+# Their number grows by this factor after an easy solve, and shrinks by it after a hard one.
+_GROWTH = 1.4
+# A solve around the relaxation of a large model stops at this gap, since the rest is slow.
+_GAP_IF_LARGE = 3e-4
 # The linear program of the staircases has some twenty rows for each row of a constraint. Beyond
 # this many of those, it costs more than it gains over reallocation.
 _MOST_ROWS = 200
@@ -34,7 +47,9 @@ _MOST_SCENARIOS = 20_000
 class Staircases(Move):
     """With fixed coefficients even a neighbourhood's relaxation is tight, and cheap."""
 
-    name, work, patience = "neighbourhood", 1_500.0, 2
+    name = "neighbourhood"
+    work = 1_500.0
+    patience = 2
 
     def __init__(self) -> None:
         self._size = _SCENARIOS
@@ -62,10 +77,12 @@ class Staircases(Move):
 
 
 class Neighbourhood(Move):
-    name, work, patience = "neighbourhood", 1_600.0, 2
+    name = "neighbourhood"
+    work = 1_600.0
+    patience = 2
 
     def __init__(self) -> None:
-        self._free = float(_FIRST_FREE)
+        self._free, self._is_first = float(_FIRST_FREE), True
 
     def applies(self, context: Context) -> bool:
         search, masters = context.search, context.search.masters
@@ -100,6 +117,11 @@ class Neighbourhood(Move):
         rng = search.rng
         assert best is not None
         is_fixed = program.integer & ~_chosen(context, best.x, int(self._free))
+        is_wide, self._is_first = self._is_first and context.slow_relaxation is not None, False
+        if is_wide:
+            # On a large model, a few integers chosen by chance seldom include those that matter.
+            rounded = around_relaxation(program, context.guide)
+            is_fixed &= (rounded.lower == best.x) & (rounded.upper == best.x)
         lower, upper = (np.where(is_fixed, best.x, side) for side in (program.lower, program.upper))
         restricted = replace(program, lower=lower, upper=upper)
         # A constraint whose variables are all fixed holds as it is.
@@ -109,11 +131,10 @@ class Neighbourhood(Move):
         size *= int(rng.integers(1, 4)) if context.has_time else 1
         is_solved, until = False, search.clock.work + _WORK_OF_A_SOLVE
         try:
-            if (
-                context.has_fixed_coefficients
-                and context.is_discrete
-                and rng.random() < _BY_ROW_RISKS
-            ):
+            suits_row_risks = context.has_fixed_coefficients and context.is_discrete
+            if suits_row_risks and is_wide:
+                solve_with_row_risks(part, best, _NODES, _GAP_IF_LARGE)
+            elif suits_row_risks and rng.random() < _BY_ROW_RISKS:
                 is_solved = solve_with_row_risks(part, best, _NODES)
             else:
                 is_solved = solve_near_boundary(part, best, size, _NODES)

@@ -1,4 +1,4 @@
-"""ASM-1 and CVaR as starts, for as long as they could win. They matter most on few scenarios."""
+"""ASM-1 and CVaR serve as starts while they could win, which is mostly on few scenarios."""
 
 import numpy as np
 
@@ -10,12 +10,18 @@ from ..paper.active_set import ActiveSet, active_set
 
 # With less work than this neither reaches a feasible point.
 _LEAST_WORK = 120.0
+# Neither moves risk between the rows of a joint constraint, so on more rows they do not catch up.
+_MOST_ROWS = 100
 
 
 class _OtherMethod(Move):
-    work, runs_once = 400.0, True
+    work = 400.0
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
+        rows = max((chance.terms.count for chance in context.whole.chances), default=0)
+        if rows > _MOST_ROWS and context.search.best is not None and not context.has_time:
+            return False
         is_affordable = context.has_easy_masters and self._own_work(context) >= _LEAST_WORK
         return bool(context.search.chances) and is_affordable
 

@@ -1,4 +1,4 @@
-"""Moving the risk of joint constraints to the rows where it saves most, at the master's prices.
+"""The risk of joint constraints moves to the rows where it saves most, at the master's prices.
 
 With the prices fixed, a constraint costs ``sum(price[j] * level[j])``, where a row's level is its
 worst kept scenario. That is improved by kicks: discard some more scenarios along a random mix of
@@ -21,9 +21,13 @@ from ...search.rebalance import rebalance
 from ..move import Context, Move
 
 # Where kicks are cheap, they go on for this much work.
-_WORK_OF_KICKS, _WORK_OF_A_KICK = 200.0, 0.5
-# The fewest kicks between two solves, and the share of the objective that they must gain to go on.
-_KICKS, _LEAST_GAIN = 40, 1e-4
+_WORK_OF_KICKS = 200.0
+# A kick makes a few dozen calls, whatever its size.
+_WORK_OF_A_KICK = 0.5
+# There are at least so many kicks between two solves, since most kicks fail.
+_KICKS = 40
+# The rounds end with one that gains less than this share of the objective.
+_LEAST_GAIN = 1e-4
 # A kick discards up to this many more scenarios, and takes back among twice as many.
 _LARGEST_KICK = 24
 # Of the scenarios on each side of the boundary, this many may change sides in one round.
@@ -39,7 +43,8 @@ _RELUCTANCES = (1.0, 3.0, 1e3)
 
 
 class Reallocation(Move):
-    name, work = "reallocation", 1_000.0
+    name = "reallocation"
+    work = 1_000.0
 
     def __init__(self, kicks: int = _KICKS) -> None:
         self._kicks = kicks

@@ -1,4 +1,4 @@
-"""Without an answer: ease all rows, and search for the least easing."""
+"""Without an answer, these moves ease all rows and search for the least easing."""
 
 from collections.abc import Callable
 
@@ -27,7 +27,9 @@ class EasedStart(Move):
     `search_quickly` searches a continuous problem.
     """
 
-    name, work, runs_once = "eased start", np.inf, True
+    name = "eased start"
+    work = np.inf
+    runs_once = True
 
     def __init__(self, search_quickly: Callable[[Search], None]) -> None:
         self._search_quickly = search_quickly
@@ -68,7 +70,8 @@ class _NoSlackLeft(Stop):
 
 
 class Recovery(Move):
-    name, work = "recovery", np.inf
+    name = "recovery"
+    work = np.inf
 
     def __init__(self) -> None:
         self._effort = 1.0

@@ -1,4 +1,4 @@
-"""Given time: start afresh, near the best point or from half of the scenarios, and walk on."""
+"""Given time, the search starts afresh, near the best point or from half of the scenarios."""
 
 from dataclasses import replace
 
@@ -14,17 +14,21 @@ from ...search.scatter import towards_a_vertex
 from ...search.swaps import Swapper
 from ..move import Context, Move
 
-# This share of the restarts comes from band rows, of a width in this range.
-_FROM_BAND, _WIDTHS = 0.2, (0.1, 0.9)
-# The others go a share in this range of the way to a random vertex. They may ease the rows, at a
-# multiple in this range of what easing would gain at the best point, and so meet no dead end.
-_SHARES, _PENALTIES = (0.05, 0.35), (1.2, 5.0)
+# This share of the restarts comes from band rows, which reach further but cost more.
+_FROM_BAND = 0.2
+# Their band has a width in this range, so that they differ.
+_WIDTHS = (0.1, 0.9)
+# The others go a share in this range of the way to a random vertex.
+_SHARES = (0.05, 0.35)
+# To meet no dead end, they may ease the rows, at such a multiple of what that gains at the best.
+_PENALTIES = (1.2, 5.0)
 # A walk ends after this many tries without a record: many short ones beat a few long ones.
 _PATIENCE = 20
 
 
 class Restart(Move):
-    name, work = "restart", 1_000.0
+    name = "restart"
+    work = 1_000.0
 
     def __init__(self, stage: int, failures: int) -> None:
         self.stage, self._failures = stage, failures

@@ -1,4 +1,4 @@
-"""A joint constraint with random right-hand sides as a sum of risks, one for each row.
+"""A joint constraint with random right-hand sides is written as a sum of risks, one a row.
 
 A row's risk is the mass that fails through it alone, as a convex function of its level, while the
 other rows stay where they are. The sum is nearly exact around a point, needs no binaries, and
@@ -19,12 +19,13 @@ from ...search.state import Search
 
 # A point that fails too often is the centre of the next try.
 _TRIES = 3
-# A row's risk is measured at these multiples of its present one, and at these shares of the
-# budget beyond that.
-_MULTIPLES, _SHARES = (0.0, 0.25, 0.5, 0.75), (0.0, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 1.0)
+# A row's risk is measured at these multiples of its present one, where it could fall.
+_MULTIPLES = (0.0, 0.25, 0.5, 0.75)
+# It is also measured at these shares of the budget above that, most densely nearby.
+_SHARES = (0.0, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 1.0)
 
 
-def solve_with_row_risks(search: Search, point: Point, nodes: int) -> bool:
+def solve_with_row_risks(search: Search, point: Point, nodes: int, gap: float = 1e-5) -> bool:
     """Offers what it finds. Returns whether the solves came to their end."""
     centre = point.x
     for _ in range(_TRIES):
@@ -38,7 +39,7 @@ def solve_with_row_risks(search: Search, point: Point, nodes: int) -> bool:
             program = program.with_rows(
                 Rows.dense(program.cost, point.objective - program.offset - gain)
             )
-        solution, moved = search.solve(program, Limits(nodes=nodes, gap=1e-5))
+        solution, moved = search.solve(program, Limits(nodes=nodes, gap=gap))
         if moved is None or search.offer_all(solution, moved) or solution.status is Status.LIMIT:
             break
         centre = moved.x

@@ -1,4 +1,4 @@
-"""Local search over the discarded scenarios, with any integers held fixed."""
+"""This move exchanges discarded scenarios, with any integers held fixed."""
 
 from ...scenarios.point import Point
 from ...search.pool import Pool
@@ -14,7 +14,8 @@ _TURNS_WITH_TIME = 4
 
 
 class Swaps(Move):
-    name, work = "swaps", 800.0
+    name = "swaps"
+    work = 800.0
 
     def __init__(self) -> None:
         self._last_integers: bytes | None = None

@@ -1,6 +1,8 @@
 """Integer models, against enumeration. All data is synthetic."""
 
 import itertools
+import sys
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -8,6 +10,13 @@ import pytest
 
 from benchmarks import instances, planning
 from pyomo_chance import ChanceConstraint, RandomParam
+from pyomo_chance.compiler.model import compile_model
+from pyomo_chance.compiler.sources import Sampling
+from pyomo_chance.compiler.survey import Survey
+from pyomo_chance.methods.auto.default import auto
+from pyomo_chance.methods.auto.integer_steps import OutcomeTable, faults_of
+from pyomo_chance.methods.auto.margins import Margins
+from pyomo_chance.search.rounding import around_relaxation
 
 from ...models import report, values
 
@@ -83,3 +92,49 @@ def test_the_models_own_values_are_a_start():
     again = report(m)
     first = next(step for step in again.history if step.best is not None)
     assert (first.phase, first.best) == ("given start", pytest.approx(found.objective))
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_walks_table_counts_the_failures_of_a_joint_constraint(is_weighted):
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=(80, 5, 8)) * (rng.random((5, 8)) < 0.6)
+    masses = rng.uniform(0.5, 2, 80) if is_weighted else np.ones(80)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), domain=pyo.Integers, bounds=(-5, 5))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.a = RandomParam(range(5), range(8), samples=slopes, weights=masses)
+    rows = [sum(m.a[i, j] * m.x[j] for j in m.x if slopes[0, i, j]) <= 4 for i in range(5)]
+    m.safe = ChanceConstraint(expr=rows, probability=0.8)
+    survey = Survey(m)
+    chance = compile_model(survey, survey.sources(Sampling()), 1e-6).problem.chances[0]
+    x, steps = np.ones(8), np.kron(np.eye(8), [[1], [-1]])
+    table = OutcomeTable(chance, np.arange(8), x)
+    table.apply(np.array([3]))
+    faults, codes = np.zeros((1, table.size), np.float32), np.zeros(17, np.int32)
+    table.fill(faults[0], codes, np.ones(16, dtype=bool), rng)
+    found = faults_of((codes[:16, None] + codes[:16]).reshape(-1, 1), faults).ravel()
+    points = (x + steps[3] + steps[:, None] + steps).reshape(-1, 8)
+    is_over = masses @ (slopes @ points.T > 4).any(axis=1) > 0.2 * masses.sum() + 1e-9
+    is_known = np.isfinite(found)
+    assert 0 < is_over[is_known].mean() < 1
+    assert np.array_equal(found[is_known] > 0, is_over[is_known])
+
+
+@pytest.mark.parametrize("is_rounding_a_dead_end", [False, True])
+def test_a_large_model_starts_around_its_relaxation(is_rounding_a_dead_end, monkeypatch):
+    plan = planning.Commitment(np.random.default_rng(0), units=5, count=200)
+    expected, calls = report(plan.model(), method="big-m").objective, []
+
+    def around(program, x):
+        calls.append(1)
+        is_off = program.integer & is_rounding_a_dead_end
+        rounded = around_relaxation(program, x)
+        return replace(
+            rounded, lower=rounded.lower * ~is_off, upper=np.where(is_off, 0, rounded.upper)
+        )
+
+    monkeypatch.setattr(sys.modules[Margins.__module__], "around_relaxation", around)
+    monkeypatch.setattr(sys.modules[auto.__module__], "_SLOW_RELAXATION", 0.0)
+    found = report(m := plan.model())
+    assert calls and plan.risk(m) <= 0.05
+    assert found.objective == pytest.approx(expected, rel=0.005)
