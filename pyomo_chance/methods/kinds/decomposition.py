@@ -143,8 +143,6 @@ class Decomposition:
         self._rays = RayChances(self._recourse, self._chances, search.program)
         # What the best point gives up, and whether it was found only to the first gap.
         self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
-        # Without an answer, the points that may have come closest.
-        self._near_misses: list[Array] = []
 
     def run(self) -> None:
         search, is_discrete = self._search, self._search.program.is_discrete
@@ -168,8 +166,11 @@ class Decomposition:
                 self._tighten_bound(relaxed.x)
         if not search.is_settled and (self._has_choices or is_discrete):
             self._bound()
-        if search.best is None:
-            note_closest(search, [relaxed.x, *self._near_misses[-2:]])
+        if search.best is None and self._chances and search.parent is None:
+            program = self._boxed.program.with_rows(
+                *(rows for rows, _ in self._relaxed.master.ray_rows)
+            )
+            note_closest(search, self._rays, program, relaxed.x)
 
     def _relax(self) -> Point | None:
         bare, best = self._bare, self._search.best
@@ -330,7 +331,6 @@ class Decomposition:
             self._choose(choice)
         search.log.phase = "recourse"
         if choice.best is None:
-            self._near_misses += [] if choice.closest is None else [choice.closest]
             return None
         x = choice.best.x
         return x, self._dropped([chance.discards(x) for chance in self._stand_ins_at(x)])
@@ -356,7 +356,6 @@ class Decomposition:
         is_rough = before is None and self._stage.cost is not None
         first = search.on(self._at_risks(x).first_stage())
         goal = self._goal(_FIRST_GAP if is_rough else GAP)
-        self._near_misses.append(x)
         try:
             if first.program.is_discrete:
                 solve_with_integers(cutting, first, x, goal, self._has_time)
