@@ -1,7 +1,8 @@
 """Two classic problems are solved here and by mpi-sppy (`pip install mpi-sppy`), all on HiGHS.
 
 mpi-sppy builds one Pyomo model a scenario. Every time includes building the models, and each of its
-methods runs in a process of its own, which is ended at the time limit.
+methods runs in a process of its own, which is ended at the time limit. Its L-shaped method
+also needs MPI (`pip install mpi4py mpich`).
 """
 
 import argparse
@@ -16,7 +17,7 @@ import pyomo.environ as pyo
 from . import smps
 from .measuring import show, solve, timed
 
-SOLVER = "appsi_highs"
+SOLVER = "highs"
 # No scenario of these problems costs less. Its L-shaped method needs such a bound to start from.
 LOWEST_COST = -1e8
 
@@ -55,7 +56,12 @@ def by_extensive_form(problem: smps.Smps) -> float:
 
 def by_l_shaped(problem: smps.Smps) -> float:
     from mpisppy.opt.lshaped import LShapedMethod
+    from mpisppy.utils.lshaped_cuts import solver_dual_sign_convention as own_signs
+    from pyomo.contrib.benders.benders_cuts import solver_dual_sign_convention as pyomo_signs
 
+    # These tables of the solvers that it accepts may lack HiGHS, which has the usual sign.
+    for signs in (own_signs, pyomo_signs):
+        signs.setdefault(SOLVER, -1)
     arguments = _arguments(problem)
     lowest = dict.fromkeys(arguments["all_scenario_names"], LOWEST_COST / len(problem.samples))
     options = {"root_solver": SOLVER, "sp_solver": SOLVER, "valid_eta_lb": lowest}
