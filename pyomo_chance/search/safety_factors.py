@@ -24,11 +24,19 @@ from .state import Search
 _FAILURES = 1_000
 # A table of those scenarios, or of their rows, has at most so many numbers.
 _MOST_NUMBERS = 2e7
+# Seldom are more rows than this watched.
+_MOST_WATCHED = 2_000
 # With up to this many terms all rows are solved at once. Otherwise they join as they come near.
 _FEW_TERMS = 100_000
+# A row of up to so many terms costs too little to wait for that.
+_SHORT_ROW = 40
 # A row is near within this many deviations of its margin.
 _NEAR = 0.5
-# It binds within this many.
+# Within this many, a heavy tail may still fail it.
+_WATCHED = 5.0
+# So many scenarios show how near a row is.
+_GLANCE = 300
+# A row binds within this many.
 _BINDING = 0.02
 # At first, one row in so many is expected to bind.
 _ROWS_FOR_ONE_BINDING = 3
@@ -42,8 +50,6 @@ _LARGEST_RISE = 0.6
 _LARGEST_OFFSET = 1.5
 # On its scale, a row that varies less than this is as good as certain.
 _LEAST_DEVIATION = 1e-4
-# A sample that fails up to this many times more or less often than the whole is corrected for it.
-_LARGEST_BIAS = 2.0
 
 
 class SafetyFactors:
@@ -59,13 +65,12 @@ class SafetyFactors:
         if known is not None and len(known) == len(self.factors) + len(chances):
             self.factors = known[: -len(chances)].copy()
             self._levels = known[-len(chances) :].copy()
-        # Whether each constraint failed too often at the last answer, by more than the solver's
-        # tolerance, by which a row without any spread may miss in every scenario.
-        self.overspends = np.zeros(len(chances), dtype=bool)
+        # At the last answer, the failing mass of each constraint in the rows that are watched; and
+        # the same without rows that have no spread, which the solver's tolerance may let slip.
+        self.violations, self.failures = np.zeros((2, len(chances)))
         self._duals = np.zeros(len(self.factors))
-        self._is_near = np.full(
-            len(self.factors), sum(len(chance.terms.row) for chance in chances) <= _FEW_TERMS
-        )
+        terms = np.concatenate([np.diff(chance.terms.starts) for chance in chances])
+        self._is_near = (terms <= _SHORT_ROW) | (terms.sum() <= _FEW_TERMS)
 
     @property
     def learned(self) -> Array:
@@ -86,60 +91,74 @@ class SafetyFactors:
             self._duals[places] = np.abs(duals)
         return point
 
-    def watch_rows_near(self, x: Array) -> None:
-        for c in () if self._is_near.all() else range(len(self._samples)):
-            self._standardised(c, x)
+    def watch_rows_near(self, x: Array) -> list[Array]:
+        """Note the rows that come near at x. Returns masks of those that could fail there."""
+        if self._is_near.all():
+            return [np.ones(len(own), dtype=bool) for own in self._own]
+        masks = []
+        for chance, own in zip(self._search.chances, self._own, strict=True):
+            values = chance.values_at(x)(chance.pilot.features[:: len(chance.pilot) // _GLANCE + 1])
+            room = -values.mean(axis=0) / np.maximum(values.std(axis=0), _LEAST_DEVIATION)
+            self._is_near[own] |= room < self.factors[own] + _NEAR
+            masks.append(self._is_near[own] | (room < self.factors[own] + _WATCHED))
+        return masks
 
-    def refit(self, x: Array, violations: list[float], shares: Array, by_price: bool) -> float:
-        """Aim at these shares of the budgets, from the last answer and its violations.
+    def refit(self, x: Array, shares: Array, by_price: bool) -> float:
+        """Aim at these shares of the budgets, from the last answer.
 
         Unless `by_price`, no factor falls. Returns the gain that the prices promise.
         """
-        gain = 0.0
-        for c, (sample, own) in enumerate(zip(self._samples, self._own, strict=True)):
-            scores, room, deviations = self._standardised(c, x)
-            before, prices = self.factors[own], self._duals[own] * deviations * sample.scale
-            binds, offsets = room < before + _BINDING, before - self._levels[c]
-            if by_price and prices.any():
-                usual = np.average(np.log(prices[prices > 0]), weights=prices[prices > 0])
-                cheapness = usual - np.log(np.maximum(prices, 1e-300))
-                aims = np.minimum(cheapness / max(self._levels[c], 1.0), offsets + _LARGEST_RISE)
-                aims = np.minimum(np.where(binds, aims, room - self._levels[c]), _LARGEST_OFFSET)
-                offsets += _DAMPING * (aims - offsets)
-            fails, budget = scores > room, shares[c] * sample.budget
-            whole, mass = (
-                self._search.chances[c],
-                sample.mass_of(np.flatnonzero(fails.any(1))).sum(),
-            )
-            self.overspends[c] = mass > sample.budget
-            if sample.count < whole.count and violations[c]:
-                bias = mass / sample.total_mass * whole.total_mass / violations[c]
-                if 1 / _LARGEST_BIAS < bias < _LARGEST_BIAS:
-                    budget, self.overspends[c] = budget * bias, violations[c] > whole.budget
-            levels = np.where(binds | fails, scores - offsets, -np.inf).max(axis=1, initial=0.0)
-            tail = Tail(np.arange(sample.count), levels, sample.masses)
-            level = levels[tail.first_beyond(budget)]
-            self._levels[c] = level if by_price else max(level, self._levels[c])
-            self.factors[own] = np.maximum(self._levels[c] + offsets, 0.0)
-            gain += float(prices @ (before - self.factors[own]))
-        return gain
+        self._search.count_pass()
+        return sum(
+            self._refit(c, watched, x, shares[c], by_price)
+            for c, watched in enumerate(self.watch_rows_near(x))
+            if watched.any()
+        )
 
-    def _standardised(self, c: int, x: Array) -> tuple[Array, Array, Array]:
-        """Each row's outcomes and its mean's room to the limit, in deviations; then those."""
-        sample, own = self._samples[c], self._own[c]
-        self._search.count_pass(4 * sample.count / self._search.chances[c].count / len(self._own))
-        scores = sample.all_values(x)
-        weights = sample.mass_of(np.arange(sample.count)) / sample.total_mass
-        means = weights @ scores
-        scores -= means
-        deviations = np.sqrt(np.einsum("s,sj,sj->j", weights, scores, scores))
-        is_certain = deviations < _LEAST_DEVIATION
-        deviations[is_certain] = _LEAST_DEVIATION
-        scores /= deviations
-        scores[:, is_certain] = -np.inf
-        room = -means / deviations
-        self._is_near[own] |= room < self.factors[own] + _NEAR
-        return scores, room, deviations
+    def _refit(self, c: int, watched: Array, x: Array, share: float, by_price: bool) -> float:
+        whole, own = self._search.chances[c], self._own[c][watched]
+        sample, before = self._samples[c].with_rows(watched), self.factors[own]
+        values = sample.all_values(x)
+        violated = sample.mass_of(np.flatnonzero((values > 0).any(axis=1))).sum()
+        scores, room, deviations = _standardised(values, sample.mass_of(np.arange(sample.count)))
+        fails, budget = scores > room, share * sample.budget
+        failing = sample.mass_of(np.flatnonzero(fails.any(axis=1))).sum()
+        self.violations[c] = violated
+        if sample.count < whole.count:
+            self.violations[c] = whole.with_rows(watched).above(x).mass
+            # The whole says how far off the sample is.
+            ratio = (self.violations[c] + 1) / (violated + 1)
+            budget, failing = share * whole.budget / ratio, failing * ratio
+        self.failures[c] = failing
+
+        prices = self._duals[own] * deviations * sample.scale
+        binds, offsets = room < before + _BINDING, before - self._levels[c]
+        if by_price and prices.any():
+            usual = np.average(np.log(prices[prices > 0]), weights=prices[prices > 0])
+            cheapness = usual - np.log(np.maximum(prices, 1e-300))
+            aims = np.minimum(cheapness / max(self._levels[c], 1.0), offsets + _LARGEST_RISE)
+            aims = np.minimum(np.where(binds, aims, room - self._levels[c]), _LARGEST_OFFSET)
+            offsets += _DAMPING * (aims - offsets)
+        levels = np.where(binds | fails, scores - offsets, -np.inf).max(axis=1, initial=0.0)
+        level = levels[Tail(np.arange(sample.count), levels, sample.masses).first_beyond(budget)]
+        level = level if by_price else max(level, self._levels[c])
+        self.factors[self._own[c]] += level - self._levels[c]
+        self.factors[own], self._levels[c] = level + offsets, level
+        self.factors = np.maximum(self.factors, 0.0)
+        return float(prices @ (before - self.factors[own]))
+
+
+def _standardised(values: Array, masses: Array) -> tuple[Array, Array, Array]:
+    """Each row's outcomes and its mean's room to the limit, in deviations; then those."""
+    weights = masses / masses.sum()
+    means = weights @ values
+    scores = values - means
+    deviations = np.sqrt(np.einsum("s,sj,sj->j", weights, scores, scores))
+    is_certain = deviations < _LEAST_DEVIATION
+    deviations[is_certain] = _LEAST_DEVIATION
+    scores /= deviations
+    scores[:, is_certain] = -np.inf
+    return scores, -means / deviations, deviations
 
 
 def _first_level(chance: Chance) -> float:
@@ -154,7 +173,7 @@ def _samples_of(search: Search) -> tuple[list[Chance], list[Moments]]:
     known: dict[tuple[int, int], Moments] = {}
     for chance in search.chances:
         wanted = _FAILURES * chance.total_mass / max(chance.budget, 1)
-        room = _MOST_NUMBERS / max(chance.features.width, chance.terms.count)
+        room = _MOST_NUMBERS / max(chance.features.width, min(chance.terms.count, _MOST_WATCHED))
         sample = chance.subsample(int(min(wanted, room)), search.rng)
         if (key := (id(chance.features), id(chance.masses))) not in known:
             table = sample.features.array

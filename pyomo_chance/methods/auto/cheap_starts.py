@@ -24,8 +24,8 @@ class GivenStart(Move):
         x = program.start if x is None else x[: program.size]
         x = search.problem.completed(rounded(program, np.nan_to_num(x)))
         is_feasible = search.offer(search.point_at(x))
-        if is_wide(context):
-            # The cone start follows, and is far quicker than a finish.
+        if search.best is not None and is_wide(context):
+            # The cone start has used it, and a finish would take far longer.
             return
         if is_feasible or search.start is not None:
             context.finish(x)
@@ -72,8 +72,7 @@ class DiscardAtOnce(Move):
         is_cheap = (
             context.search.problem.most_scenarios <= FOCUS_FROM or context.has_fixed_coefficients
         )
-        is_due = not context.is_discrete and context.search.best is None
-        return is_cheap and is_due and not is_wide(context)
+        return is_cheap and not context.is_discrete and context.search.best is None
 
     def run(self, context: Context) -> None:
         context.finish(context.guide, rounds=2)

@@ -31,6 +31,10 @@ _MARGIN = 0.6
 _LEAST_SHARE = 0.5
 # Another solve must promise this share of the objective.
 _WORTHWHILE_GAIN = 1e-3
+# Where safety costs little, this share of the gap to the bound is enough.
+_SHARE_OF_THE_GAP = 0.02
+# A finish loses little from a point that fails up to this many times its budget.
+_SMALL_EXCESS = 1.3
 # Factors that leave no point shrink to this share.
 _RETREAT = 0.75
 # The moves that follow get their usual work if the cones took this much, and otherwise less.
@@ -58,6 +62,8 @@ class ConeStart(Move):
     name = "cone start"
     work = np.inf
     runs_once = True
+    # On such a model, every other start takes longer to its first point.
+    stage = -1
 
     def applies(self, context: Context) -> bool:
         return is_wide(context)
@@ -65,7 +71,8 @@ class ConeStart(Move):
     def run(self, context: Context) -> None:
         search, clock = context.whole, context.whole.clock
         before = clock.work
-        x = _solve_cones(search, context.guide if search.best is None else search.best.x)
+        guide = context.guide if search.start is None else np.nan_to_num(search.start)
+        x = _solve_cones(search, guide[: search.program.size])
         if x is None:
             return
         spent, context.search = clock.work - before, narrowed(search, x, search)
@@ -89,13 +96,18 @@ def _solve_cones(search: Search, guide: Array) -> Array | None:
                 break
             factors.retreat(_RETREAT)
             continue
-        x, violations = point.x, search.violations(point.x)
-        search.offer(search.point_at(x), violations)
-        by_price = solves < _SOLVES_BY_PRICE
-        gain = factors.refit(x, violations, np.maximum(1 - margins, _LEAST_SHARE), by_price)
-        margins = np.where(factors.overspends & (solves > 0), 2 * margins, margins)
+        x, shares = point.x, np.maximum(1 - margins, _LEAST_SHARE)
+        gain = factors.refit(x, shares, by_price=solves < _SOLVES_BY_PRICE)
         search.run.learned[FACTORS] = factors.learned
-        is_small = gain < _WORTHWHILE_GAIN * objective_size(search.program, point.objective)
-        if is_small and not factors.overspends.any():
+        if (factors.violations <= budgets).all():
+            search.offer(search.point_at(x))
+        overspends = factors.failures > budgets
+        margins = np.where(overspends & (solves > 0), 2 * margins, margins)
+        # Rows that the solver's tolerance lets slip need a finish, which mends a small excess too.
+        slips = (factors.violations > 2 * factors.failures).any()
+        needs_a_finish = slips and (factors.failures <= _SMALL_EXCESS * budgets).all()
+        size, gap = objective_size(search.program, point.objective), point.objective - search.bound
+        is_small = abs(gain) <= min(_WORTHWHILE_GAIN * size, _SHARE_OF_THE_GAP * max(gap, 0.0))
+        if (is_small and needs_a_finish) or ((is_small or gain < 0) and not overspends.any()):
             break
     return x
