@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy import optimize
 
+from benchmarks.large.wide import Heating
 from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.solving import plugin
 
@@ -111,3 +112,15 @@ def test_the_solver_keeps_no_model_alive_and_can_be_pickled():
     del m
     gc.collect()
     assert model() is None
+
+
+def test_a_rolling_controller_beats_its_tube():
+    family = Heating.family(1, memory=5, solves=2, steps=24)
+    m, solver, verdicts = family.model(), pyo.SolverFactory("asm"), []
+    for roll in (lambda m: None, *family.rolls):
+        roll(m)
+        objective = solver.solve(m).chance.objective
+        verdicts.append(family.judge(m))
+        assert verdicts[-1].objective == pytest.approx(objective)
+        assert verdicts[-1].risk <= family.allowed_risk
+    assert np.mean([verdict.objective for verdict in verdicts]) < family.by_hand().objective
