@@ -29,10 +29,15 @@ _PARTS = 5
 _MOST_PASSES = 10.0
 # It also stops after this much work on masters and relaxations, about a minute.
 _MOST_WORK = 60_000.0
+# With many scenarios, each gets this much instead: some hundreds of its relaxations.
+_WORK_OF_A_SCENARIO = 300.0
 # Up to this much work, about five seconds, the passes are not counted.
 _FREE_WORK = 5_000.0
 # Before the integer masters, at most so many continuous ones bring cheaper cuts.
-_CONTINUOUS_ROUNDS = 20
+_CONTINUOUS_ROUNDS = 8
+# A corner has many optimal multipliers. Those that are still optimal this share of the way to the
+# middle give the strongest cuts (Magnanti and Wong, 1981).
+_INWARDS = 1e-3
 # A point must promise this share of the objective, which is less than a proof allows.
 _LEAST_GAIN = 1e-7
 
@@ -55,15 +60,11 @@ def _columns_seen(search: Search) -> Array:
 
 
 class IntegerCuts:
-    """`relaxed` has searched the same problem with continuous recourse, and has an answer."""
-
-    def __init__(self, search: Search, relaxed: Search, has_time: bool) -> None:
-        assert relaxed.best is not None
-        self._search, self._start, self._has_time = search, relaxed.best.x, has_time
+    def __init__(self, search: Search, has_time: bool) -> None:
+        self._search, self._has_time = search, has_time
         self._requirement = search.requirement(WithRecourse)
-        relaxation = relaxed.requirement(WithRecourse).solver
-        assert isinstance(relaxation, LinearRecourse)
-        self._relaxation, self._stage = relaxation, self._requirement.stage
+        self._relaxation = LinearRecourse(self._requirement.with_continuous_recourse(), search.run)
+        self._stage = self._requirement.stage
         self._binaries, self._scenarios = _columns_seen(search), np.flatnonzero(self._stage.weights)
         self._weights = self._stage.weights[self._scenarios]
         self._none_dropped = np.zeros((len(self._scenarios), len(self._stage.chances)), dtype=bool)
@@ -79,19 +80,20 @@ class IntegerCuts:
         self._checked: set[bytes] = set()
         self._passes = self._integer_work = 0.0
 
-    def run(self) -> bool:
-        """Whether it has left no point that might gain."""
+    def run(self, start: Array) -> bool:
+        """Whether it has left no point that might gain. The relaxation must serve the start."""
         search, clock, began = self._search, self._search.clock, self._search.clock.work
-        if self._relax_at(self._start) is None:
+        if self._relax_at(start) is None:
             return False
-        self._check(self._start)
+        self._check(start)
         self._cut_continuous()
         while not search.is_settled:
             spent = clock.work - began
-            is_spent = spent - self._integer_work > _MOST_WORK
-            if not self._has_time and (
-                is_spent or (self._passes >= _MOST_PASSES and spent > _FREE_WORK)
-            ):
+            is_spent = spent - self._integer_work > max(
+                _MOST_WORK, _WORK_OF_A_SCENARIO * len(self._weights)
+            )
+            is_spent |= self._passes >= _MOST_PASSES and spent > _FREE_WORK
+            if is_spent and not self._has_time:
                 return False
             with clock.to_the_end():
                 limits = Limits(prove=True, work=np.inf if self._has_time else _MOST_WORK)
@@ -132,8 +134,11 @@ class IntegerCuts:
         if self._key(x) in self._priced:
             return self._priced[self._key(x)]
         relaxation, scenarios, dropped = self._relaxation, self._scenarios, self._none_dropped
-        points, multipliers = relaxation.priced(x, scenarios, dropped)
-        priced = None
+        inner, priced = x.copy(), None
+        inner[self._binaries] += _INWARDS * (0.5 - x[self._binaries])
+        points, multipliers = relaxation.priced(inner, scenarios, dropped)
+        if np.isnan(points).any():
+            points, multipliers = relaxation.priced(x, scenarios, dropped)
         if np.isnan(points).any():
             worst, values = relaxation.worst_for_rays(relaxation.rays, x, scenarios, dropped)
             missed = np.flatnonzero(values > 0)
@@ -151,13 +156,18 @@ class IntegerCuts:
         """Solve the scenarios with their integers, and cut x off at the cost that they show."""
         search, stage, began = self._search, self._stage, self._search.clock.work
         self._checked.add(self._key(x))
+        elsewhere = self._elsewhere(x)
         if (priced := self._relax_at(x)) is None:
+            if not self._relaxation.feasible(x, self._scenarios, self._none_dropped).all():
+                self._master = self._master.with_rows(elsewhere)
             return
         cuts, costs, x = priced[0], priced[1].copy(), x.copy()
-        recourse = np.full((stage.count, stage.size), np.nan)
+        recourse, best = np.full((stage.count, stage.size), np.nan), search.best
+        known = best.recourse if best is not None and self._key(best.x) == self._key(x) else None
         for part in np.array_split(np.arange(len(costs)), min(_PARTS, len(costs))):
-            own = self._scenarios[part]
-            recourse[own] = self._requirement.solver.cheapest(x, own, self._none_dropped[part])
+            own, dropped = self._scenarios[part], self._none_dropped[part]
+            solver = self._requirement.solver
+            recourse[own] = solver.cheapest(x, own, dropped) if known is None else known[own]
             costs[part] = stage.costs(x, recourse[own], own)
             self._passes += len(part) / len(costs)
             x[stage.cost_column] = self._weights @ costs
@@ -166,14 +176,6 @@ class IntegerCuts:
         else:
             search.offer(self._requirement.with_recourse(search.point_at(x), recourse))
         self._integer_work += search.clock.work - began
-        # The row ``1 - distance <= 0``.
-        is_on = x[self._binaries] > 0.5
-        elsewhere = Rows.at_most(
-            np.zeros(len(is_on), dtype=int),
-            self._binaries,
-            2.0 * is_on - 1,
-            np.array([is_on.sum() - 1.0]),
-        )
         if np.isnan(costs).any():
             self._master = self._master.with_rows(elsewhere)
             return
@@ -181,3 +183,10 @@ class IntegerCuts:
         factors = np.append(np.ones(len(cuts)), added)
         cut = Rows.stack([cuts, elsewhere]).summed(np.zeros(len(factors), dtype=int), factors)
         self._master = self._master.with_rows(cut.plus(stage.cost_column, -1.0))
+
+    def _elsewhere(self, x: Array) -> Rows:
+        """The row ``1 - distance <= 0``."""
+        is_on = x[self._binaries] > 0.5
+        return Rows.at_most(
+            0 * self._binaries, self._binaries, 2.0 * is_on - 1, np.array([is_on.sum() - 1.0])
+        )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..formulations.few_scenarios import FewScenarios
@@ -21,8 +22,18 @@ from .state import Search
 # The cautious scenario lies between so many deviations from the mean.
 _LEAST_FACTOR, _MOST_FACTOR = -1.0, 5.0
 _BISECTIONS = 6
+# They end sooner once a safe point and an unsafe one differ by this share of the objective.
+_CLOSE = 0.02
+# Flipping binaries may add this share to the work.
+_SHARE_FOR_FLIPS = 0.3
+# An integer solve of one scenario is hard if it takes this much work, about a second.
+_HARD_WORK = 1_000.0
+# Its relaxation is weak if it falls short by this share.
+_WEAK = 0.15
 # Between two points with the same integers a step checks few scenarios, so it can take many.
-_STEPS_ALONG_A_LINE = 16
+_STEPS_ALONG_A_LINE = 24
+# With integers many scenarios start to fail at one point. So many of them then speak for all.
+_PROBED = 6
 # Real scenarios join the model in at most so many rounds, and so many at a time.
 _MOST_ROUNDS, _ADDED_AT_ONCE = 16, 2
 # A guess is not worth an exact integer solve.
@@ -45,6 +56,8 @@ class Trial:
     dropped: Array
     is_lost: Array
     is_safe: bool
+    # An estimate of its objective, once that is needed.
+    value: float | None = None
 
 
 class SafetyFactor:
@@ -59,6 +72,7 @@ class SafetyFactor:
         # The real scenarios in the model: those that keep all rows, and those with the ordinary.
         self._kept: list[int] = []
         self._served: list[int] = []
+        self._began = search.clock.work
         self._trials: dict[bytes, Trial] = {}
         # Whether each point that was offered proved feasible.
         self._offered: dict[bytes, bool] = {}
@@ -76,10 +90,21 @@ class SafetyFactor:
             self.bisect(self.guess(0.0))
             if self.factor:
                 self.bisect(self.guess(self.factor))
+            if stage.cost is None:
+                self.flip_binaries()
         else:
             self.bisect()
         if search.best is None and stage.chances:
             self._add_scenarios(min(self._highest, 1.0) if self._highest > -np.inf else None)
+
+    def has_weak_relaxation(self) -> bool:
+        """Whether even a few scenarios need long branching, as the rows of a big M do."""
+        search = self._search
+        if search.best is None or search.clock.hardest_integer_solve < _HARD_WORK:
+            return False
+        point = search.solve(self.program(self.factor).relaxed(), offers=False)[1]
+        shortfall = 0.0 if point is None else search.best.objective - point.objective
+        return shortfall > _WEAK * objective_size(search.program, search.best.objective)
 
     def program(self, factor: float | None) -> Program:
         """Without a factor, it has no cautious scenario."""
@@ -108,42 +133,89 @@ class SafetyFactor:
         return None if others.best is None else others.best.x[: search.program.size]
 
     def bisect(self, integers: Array | None = None) -> None:
-        low, high = _LEAST_FACTOR, _MOST_FACTOR
-        safe: list[tuple[float, Trial]] = []
+        """With a recourse cost, the best factor may lie above the least safe one."""
+        program, has_cost = self._search.program, self._stage.cost is not None
+        low, high, least = _LEAST_FACTOR, _MOST_FACTOR, np.inf
+        safe: list[Trial] = []
         unsafe = None
         for _ in range(_BISECTIONS):
             factor = (low + high) / 2
+            if safe:
+                is_above = has_cost and high - self.factor > self.factor - low
+                factor = (self.factor + (high if is_above else low)) / 2
             trial = self._trial(factor, integers)
             if trial is None:
+                if safe and factor < self.factor:
+                    break
                 high = factor
             elif not trial.is_safe:
-                low, unsafe, self._highest = factor, trial, max(self._highest, factor)
-            elif (value := self._estimate(trial)) > min((own for own, _ in safe), default=np.inf):
-                if self._stage.cost is None:
+                if safe and factor > self.factor:
                     high = factor
                 else:
-                    # Less caution costs more in recourse than it saves.
-                    low, unsafe = factor, None
-            else:
-                high = self.factor = factor
-                safe.append((value, trial))
+                    low, unsafe, self._highest = factor, trial, max(self._highest, factor)
+            elif (value := self._estimate(trial)) < least or not has_cost:
+                if safe:
+                    low, high = (low, self.factor) if factor < self.factor else (self.factor, high)
+                self.factor, least = factor, value
+                safe.append(trial)
                 if self._search.best is None:
                     self.offer(trial)
-        if safe and unsafe is not None and self.offer(self.between(unsafe, safe[-1][1])):
-            return
-        for _, trial in reversed(safe):
+            else:
+                low, high = (factor, high) if factor < self.factor else (low, factor)
+            if safe and unsafe is not None:
+                left = program.objective(safe[-1].x) - program.objective(unsafe.x)
+                if left <= _CLOSE * objective_size(program, least):
+                    break
+        safe.sort(key=self._estimate)
+        if safe and unsafe is not None:
+            middle = self.between(unsafe, safe[0])
+            if self._estimate(middle) < self._estimate(safe[0]):
+                safe.insert(0, middle)
+        for trial in safe:
             if self.offer(trial):
+                return
+
+    def flip_binaries(self) -> None:
+        """Take each flip that lets fewer scenarios fail at no cost, and then spend the room won."""
+        search, program, solver = self._search, self._search.program, self._requirement.solver
+        is_binary = program.integer & (program.lower == 0) & (program.upper == 1)
+        columns = np.flatnonzero(is_binary & search.problem.seen_by_recourse())
+        weights = self._stage.weights[self._order]
+        until = search.clock.work + _SHARE_FOR_FLIPS * (search.clock.work - self._began)
+        while (before := search.best) is not None and search.clock.work < until:
+            start = trial = self.check(before.x, is_hasty=False)
+            for column in columns:
+                x, failing = trial.x.copy(), self._order[trial.dropped.any(axis=1)]
+                x[column] = 1 - x[column]
+                if search.clock.work >= until or not len(failing):
+                    break
+                if program.objective(x) > before.objective or not search.meets_program(x):
+                    continue
+                keeps_all = np.zeros((len(failing), trial.dropped.shape[1]), dtype=bool)
+                if not solver.feasible(x, failing, keeps_all).any():
+                    continue
+                other = self.check(x)
+                if other.is_safe and len(other.scenarios) < len(weights):
+                    other = self.check(x, is_hasty=False)
+                if other.is_safe and (weights @ (1.0 * other.dropped - trial.dropped)).sum() < 0:
+                    trial = other
+            if trial is not start:
+                self.bisect(trial.x)
+            if not search.is_better(search.best, before):
                 return
 
     def _estimate(self, trial: Trial) -> float:
         """The objective, with the recourse's cost from the first scenarios."""
+        if trial.value is not None:
+            return trial.value
         stage, x = self._stage, trial.x.copy()
         if stage.cost is not None:
             solver, scenarios = self._requirement.solver, self._order[:_SCENARIOS_FOR_COST]
             recourse = solver.cheapest(x, scenarios, given_up(solver, x, scenarios)[0])
             costs = stage.costs(x, recourse, scenarios)
             x[stage.cost_column] = np.average(costs, weights=stage.weights[scenarios])
-        return float(np.nan_to_num(self._search.program.objective(x), nan=np.inf))
+        trial.value = float(np.nan_to_num(self._search.program.objective(x), nan=np.inf))
+        return trial.value
 
     def _trial(self, factor: float | None, integers: Array | None = None) -> Trial | None:
         """Scenarios without any recourse join the model, since no budget forgives them."""
@@ -212,11 +284,15 @@ class SafetyFactor:
         )
         if low.is_safe or not high.is_safe:
             return low if low.is_safe else high
-        weights = self._stage.weights[self._order]
+        weights, solver, before = self._stage.weights[self._order], self._requirement.solver, 0
         for _ in range(_STEPS_ALONG_A_LINE):
             x, dropped, is_lost = (low.x + high.x) / 2, high.dropped.copy(), high.is_lost.copy()
             differ = (low.dropped != high.dropped).any(axis=1) | low.is_lost
-            found = given_up(self._requirement.solver, x, self._order[differ])
+            is_a_jump, before = differ.sum() == before > _PROBED, differ.sum()
+            if is_a_jump and given_up(solver, x, self._order[differ][:_PROBED])[0].any(1).all():
+                low = replace(low, x=x)
+                continue
+            found = given_up(solver, x, self._order[differ])
             dropped[differ], is_lost[differ] = found
             is_safe = not is_lost.any() and bool((weights @ dropped <= self._budgets(x)).all())
             middle = Trial(x, self._order, dropped, is_lost, is_safe)

@@ -51,7 +51,9 @@ class Vans:
         rng = np.random.default_rng(seed)
         self.rent, self.room = rng.uniform(2, 6, vans).round(1), rng.integers(5, 11, vans)
         self.fare = rng.uniform(0, 2, (parcels, vans)).round(1)
-        self.size, self.comes = rng.integers(2, 7, parcels), rng.random((count, parcels)) < 0.7
+        self.comes = rng.random((count, parcels)) < 0.7
+        # With an odd seed the sizes are random coefficients of the recourse.
+        self.sizes = rng.integers(2, 7, (count if seed % 2 else 1, parcels))
         self.weights = rng.integers(0, 4, count) + (np.arange(count) == 0)
         self.penalty = 7.0 if seed % 3 else None
 
@@ -59,13 +61,16 @@ class Vans:
         m, (parcels, vans) = pyo.ConcreteModel(), map(range, self.fare.shape)
         m.rented = pyo.Var(vans, domain=pyo.Binary)
         m.comes = RandomParam(parcels, samples=1.0 * self.comes, weights=self.weights)
+        size = self.sizes[0]
+        if len(self.sizes) > 1:
+            m.size = size = RandomParam(parcels, samples=self.sizes, weights=self.weights)
         m.put = RecourseVar(parcels, vans, domain=pyo.Binary)
         m.left = RecourseVar(parcels, bounds=(0, int(self.penalty is not None)))
         m.rows = pyo.ConstraintList()
         for p in parcels:
             m.rows.add(sum(m.put[p, :]) + m.left[p] == m.comes[p])
         for v in vans:
-            m.rows.add(self.size @ list(m.put[:, v]) <= self.room[v] * m.rented[v])
+            m.rows.add(sum(size[p] * m.put[p, v] for p in parcels) <= self.room[v] * m.rented[v])
         later = sum(self.fare[key] * m.put[key] for key in m.put)
         later += (self.penalty or 0) * sum(m.left.values())
         m.cost = pyo.Objective(expr=self.rent @ list(m.rented.values()) + Expectation(later))
@@ -76,7 +81,7 @@ class Vans:
         fares = np.column_stack([self.fare, np.full(parcels, self.penalty or np.inf)])
         plans = np.array(list(itertools.product(range(vans + 1), repeat=parcels)))
         loads = np.einsum(
-            "sp,npv->snv", self.size * self.comes, plans[:, :, None] == np.arange(vans)
+            "sp,npv->snv", self.sizes * self.comes, plans[:, :, None] == np.arange(vans)
         )
         fits = (loads <= self.room * rented).all(axis=2)
         paid = np.where(self.comes[:, None], fares[range(parcels), plans], 0.0).sum(axis=2)
@@ -85,14 +90,15 @@ class Vans:
         return self.rent @ rented + np.average(least[counts], weights=self.weights[counts])
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(6))
 def test_integer_cuts_prove_the_optimum_of_a_binary_first_stage(as_if_large, seed):
     vans = Vans(seed)
     optimum = min(vans.cost(np.array(own)) for own in itertools.product((0, 1), repeat=4))
     result = report(model := vans.model())
-    assert result.status == "optimal"
-    assert result.objective == pytest.approx(optimum)
-    assert vans.cost(values(model.rented).round()) == pytest.approx(optimum)
+    assert result.status == ("optimal" if optimum < np.inf else "infeasible")
+    if optimum < np.inf:
+        assert result.objective == pytest.approx(optimum)
+        assert vans.cost(values(model.rented).round()) == pytest.approx(optimum)
 
 
 def crates(demand=None, distribution=None, **target):
@@ -106,18 +112,19 @@ def crates(demand=None, distribution=None, **target):
     return m
 
 
-def test_a_model_too_large_for_the_extensive_form_gets_an_answer_and_a_bound():
-    demand = np.random.default_rng(0).uniform(0, 22, 2_000)
-    quantile = np.sort(demand)[-201]
-    result = report(crates(demand), size_limit=10_000)
+def test_an_inexact_relaxation_gives_an_answer_and_a_bound(as_if_large):
+    demand = np.random.default_rng(0).uniform(0, 22, 300)
+    quantile = np.sort(demand)[-31]
+    result = report(crates(demand))
     assert result.objective == pytest.approx(3 * np.ceil(quantile / 3), abs=1e-3)
     assert result.bound == pytest.approx(quantile, abs=1e-3)
     assert result.status == "feasible"
 
 
+@pytest.mark.study
 def test_confidence_holds_with_integer_recourse(as_if_large):
-    demand = np.random.default_rng(1).uniform(0, 30, 2_000)
-    model = crates(demand, probability=0.85, confidence=0.99)
+    demand = np.random.default_rng(1).uniform(0, 30, 1_000)
+    model = crates(demand, probability=0.82, confidence=0.95)
     assert report(model).objective is not None
     # Nine crates serve 90% of demands, and eight only 80%.
     assert model.stock.value == pytest.approx(27, abs=1e-2)

@@ -52,21 +52,21 @@ class Relaxed(Move):
 
     def run(self, context: Context) -> None:
         search, own = context.whole, context.whole.requirement(WithRecourse)
-        relaxed = self._searched(context, own.with_continuous_recourse())
-        search.raise_bound(relaxed.bound)
-        search.take_notes_from(relaxed)
-        if relaxed.best is None:
-            return
+        takes_cuts, start = takes_integer_cuts(search), search.best
         search.how_solved = (
             "The recourse was searched without its integers, and each answer was checked with them."
         )
-        is_proved = False
-        if takes_integer_cuts(search):
-            is_proved = IntegerCuts(search, relaxed, context.has_time).run()
-        else:
-            self._tighten(context, relaxed)
+        if start is None or not takes_cuts:
+            relaxed = self._searched(context, own.with_continuous_recourse())
+            search.raise_bound(relaxed.bound)
+            search.take_notes_from(relaxed)
+            if (start := relaxed.best) is None:
+                return
+            if not takes_cuts:
+                self._tighten(context, relaxed)
+        is_proved = takes_cuts and IntegerCuts(search, context.has_time).run(start.x)
         if (best := search.best) is not None:
-            loss = best.objective - relaxed.best.objective
+            loss = best.objective - (search.bound if takes_cuts else start.objective)
             is_close = loss <= _CLOSE * objective_size(search.program, best.objective)
             own.is_well_relaxed = is_close or is_proved
 
