@@ -181,8 +181,9 @@ class ScenarioLp:
     def solve(self, chunk: Chunk) -> Solved:
         """The result depends on this chunk alone."""
         limits, solver = chunk.limits, _Solver(self, chunk)
-        solved = Solved.blank(*limits.shape, len(self.cost))
-        is_open, is_shared = ~solver.is_crossed.any(axis=1), np.zeros(len(limits), dtype=bool)
+        solved = Solved.blank(len(limits), limits.shape[1], len(self.cost))
+        is_open, is_shared = np.ones(len(limits), dtype=bool), np.zeros(len(limits), dtype=bool)
+        is_open[solver.is_crossed.any(axis=1)] = False
         pause, waiting = 1, 0
         for s in range(len(limits)):
             if not is_open[s]:

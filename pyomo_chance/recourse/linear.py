@@ -125,6 +125,11 @@ class LinearRecourse:
     def _elimination(self) -> Elimination | None:
         return Elimination.of(self._lp, self._halves)
 
+    @property
+    def is_condensed(self) -> bool:
+        """Whether equalities determine most of the recourse, which makes a scenario cheap."""
+        return self._elimination is not None
+
     def _condensed(self, is_priced: bool) -> list[Family]:
         if self._elimination is None:
             return []
@@ -298,7 +303,7 @@ class LinearRecourse:
         points = np.where(has_one[:, None], self._witnesses[scenarios], np.nan)
         # Without a cost, a scenario that fails gets the recourse that comes closest. That is only a
         # courtesy, and too dear where the whole program is never solved otherwise.
-        failing = np.flatnonzero(has_one & dropped.any(axis=1) & (self._elimination is None))
+        failing = np.flatnonzero(has_one & dropped.any(axis=1) & (not self.is_condensed))
         limits = self.tolerances - self.excess(
             x, scenarios[failing], np.zeros_like(dropped[failing])
         )

@@ -105,7 +105,7 @@ def test_points_rays_and_cuts_are_right(
         monkeypatch.setattr(matrices, "_MOST_CELLS_FOR_AN_ENTRY", 0)
     case, rng = Drawn(equalities, equalities, random_matrix, random_cost), np.random.default_rng(0)
     recourse, problem = recourse_of(case.model(), monkeypatch)
-    assert (recourse._elimination is not None) == (equalities >= 6)
+    assert recourse.is_condensed == (equalities >= 6)
     everyone, dropped = np.arange(COUNT), rng.random((COUNT, 1)) < 0.2
     points = [np.append(x, 0.0) for x in rng.uniform(-1, 1, (3, FIRST))]
     truths = [case.costs(x[:-1], dropped[:, 0]) for x in points]
