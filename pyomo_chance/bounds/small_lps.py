@@ -20,6 +20,7 @@ _FAR = 1e5
 _PIVOTS_FOR_A_ROW = 3
 # So many numbers stay in the processor's cache.
 _NUMBERS_AT_ONCE = 1 << 17
+# This is the work of one number in one pivot.
 _WORK_OF_A_NUMBER = 6e-6
 
 

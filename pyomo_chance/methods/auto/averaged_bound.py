@@ -38,7 +38,10 @@ class AveragedBound(Move):
     name = "bounds"
     work = np.inf
     runs_once = True
-    stage = 1
+
+    def __init__(self, has_time: bool) -> None:
+        # Given time, the other moves may never rest, so it does not wait for them.
+        self.stage = 0 if has_time else 1
 
     def applies(self, context: Context) -> bool:
         whole = context.whole

@@ -71,6 +71,7 @@ def _starts() -> list[Move]:
 
 
 def auto(search: Search) -> None:
+    has_time = search.clock.has_time_limit
     moves = [
         *(
             TinyProof(),
@@ -81,10 +82,10 @@ def auto(search: Search) -> None:
             BallNeighbourhood(),
         ),
         *(Reallocation(), Staircases(), ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood()),
-        *(Recovery(), Restart(stage=0, failures=6), Bounds(), AveragedBound(), LongProof()),
+        *(Recovery(), Restart(stage=0, failures=6), Bounds(), AveragedBound(has_time), LongProof()),
         Restart(stage=2, failures=200),
     ]
-    _search(search, moves, auto, effort=1.0, has_time=search.clock.has_time_limit)
+    _search(search, moves, auto, effort=1.0, has_time=has_time)
     if search.best is None and search.explains and search.is_plain:
         _explain(search)
 

@@ -78,7 +78,9 @@ class Margins(Move):
         return self.patience if context.effort >= 1 and context.has_easy_masters else 1
 
     def allowance(self, context: Context) -> float:
-        return self.work * (1 + context.effort if context.search.best else 4.0)
+        work = self.work * (1 + context.effort if context.search.best else 4.0)
+        # However large the model, its guide must leave work for the solve.
+        return work if context.slow_relaxation is None else work + 2 * context.slow_relaxation.work
 
     def run(self, context: Context) -> None:
         search = context.search
