@@ -56,12 +56,7 @@ def by_extensive_form(problem: smps.Smps) -> float:
 
 def by_l_shaped(problem: smps.Smps) -> float:
     from mpisppy.opt.lshaped import LShapedMethod
-    from mpisppy.utils.lshaped_cuts import solver_dual_sign_convention as own_signs
-    from pyomo.contrib.benders.benders_cuts import solver_dual_sign_convention as pyomo_signs
 
-    # These tables of the solvers that it accepts may lack HiGHS, which has the usual sign.
-    for signs in (own_signs, pyomo_signs):
-        signs.setdefault(SOLVER, -1)
     arguments = _arguments(problem)
     lowest = dict.fromkeys(arguments["all_scenario_names"], LOWEST_COST / len(problem.samples))
     options = {"root_solver": SOLVER, "sp_solver": SOLVER, "valid_eta_lb": lowest}

@@ -35,6 +35,8 @@ _FREE_WORK = 2_000.0
 _LEAST_GAIN = 5e-5
 # A step that brings only rays is slow if it changes the objective by less than this share.
 _SLOW_STEP = 2e-4
+# A boundary of few faces is found exactly within this many slow steps.
+_FREE_SLOW_STEPS = 3
 # A sample is priced in at most so many parts, since each part takes a look at all cuts.
 _MOST_PARTS = 3
 # The start is the optimum on so many whole scenarios. The work grows with their square.
@@ -223,7 +225,7 @@ class Cutting:
         objective, a growing margin on their rows moves the point inside."""
         master, recourse, scenarios = self.master, self._recourse, self._everyone
         master.load(search, program, near)
-        margin, may_tighten, last = 0.0, True, -np.inf
+        margin, may_tighten, last, slow_steps = 0.0, True, -np.inf, 0
         for _ in range(_MOST_STEPS):
             point = master.solve()
             if point is None and margin:
@@ -237,8 +239,9 @@ class Cutting:
                 return self._accepted(point)
             has_rows = master.cut_rays(point.x)
             self._require_new_rays(rays)
-            is_slow = point.objective - last < _allowed(program, point, _SLOW_STEP)
-            if has_rows and may_tighten and is_slow and self._shared.is_thrifty(search.clock.work):
+            slow_steps += point.objective - last < _allowed(program, point, _SLOW_STEP)
+            is_stuck = slow_steps > _FREE_SLOW_STEPS and self._shared.is_thrifty(search.clock.work)
+            if is_stuck and has_rows and may_tighten:
                 margin = max(2 * margin, float(master.ray_rows[-1][0].misses(point.x).max()))
                 master.load(search, program, near, margin)
             last = point.objective
