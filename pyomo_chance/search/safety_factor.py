@@ -31,7 +31,9 @@ _HARD_WORK = 1_000.0
 # Its relaxation is weak if it falls short by this share.
 _WEAK = 0.15
 # Between two points with the same integers a step checks few scenarios, so it can take many.
-_STEPS_ALONG_A_LINE = 24
+_STEPS_ALONG_A_LINE = 18
+# They end where a row holds only by the tolerance, so the point moves this share of the way back.
+_STEP_BACK = 1e-5
 # With integers many scenarios start to fail at one point. So many of them then speak for all.
 _PROBED = 6
 # Real scenarios join the model in at most so many rounds, and so many at a time.
@@ -297,7 +299,7 @@ class SafetyFactor:
             is_safe = not is_lost.any() and bool((weights @ dropped <= self._budgets(x)).all())
             middle = Trial(x, self._order, dropped, is_lost, is_safe)
             low, high = (low, middle) if is_safe else (middle, high)
-        return high
+        return replace(high, x=high.x + _STEP_BACK * (safe.x - high.x), value=None)
 
     def offer(self, trial: Trial) -> bool:
         """Whether it is feasible, or else is plainly no gain."""
