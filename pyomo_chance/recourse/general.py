@@ -85,7 +85,7 @@ class GeneralRecourse:
     def _are_served(self, x: Array, lines: Array, scenarios: Array, dropped: Array) -> Array:
         """The same as `_serves`, for a recourse of each scenario's own."""
         stage, slack = self.stage, _EASINGS[-1] * self.stage.both.tolerance
-        holds = (stage.values(stage.always.terms, x, lines, scenarios) <= slack).all(axis=1)
+        holds: Array = stage.values(stage.always.terms, x, lines, scenarios).max(axis=1) <= slack
         for terms, is_dropped in zip(self._chances, dropped.T, strict=True):
             holds &= is_dropped | (stage.values(terms, x, lines, scenarios) <= slack).all(axis=1)
         return holds
