@@ -12,6 +12,7 @@ from .errors import ChanceError, ChanceWarning
 from .guarantees.budgets import discard_budget, sample_size
 from .modeling.ambiguity import Divergence, Moments, Wasserstein
 from .modeling.chance_constraint import ChanceConstraint
+from .modeling.decision_rule import DecisionRule
 from .modeling.expectation import Expectation
 from .modeling.random_param import RandomParam
 from .modeling.recourse_var import RecourseVar
@@ -24,6 +25,7 @@ __all__ = [
     "ChanceConstraint",
     "ChanceError",
     "ChanceWarning",
+    "DecisionRule",
     "Divergence",
     "Expectation",
     "Moments",

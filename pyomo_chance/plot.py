@@ -12,7 +12,7 @@ from .compiler.model import compile_model
 from .compiler.survey import Survey
 from .errors import OptionError
 
-__all__ = ["comparison", "cross_validation", "frontier", "progress", "rows", "slack"]
+__all__ = ["comparison", "cross_validation", "frontier", "paths", "progress", "rows", "slack"]
 
 _MAIN, _ALERT, _MUTED = "#1f6fb2", "#d1495b", "#7a7a7a"
 _BINS = 60
@@ -79,6 +79,39 @@ def rows(figures: Any, *, most: int = 20, ax: Any = None) -> Any:
     ax.margins(x=0.25)
     ax.set_xlabel("% of scenarios in which the row fails")
     ax.set_title(f"The rows of {figures.name} that fail most", parse_math=False)
+    return ax
+
+
+def paths(results: Any, var: Any, *, most: int = 30, ax: Any = None) -> Any:
+    """A fan of a `DecisionRule`'s or a `RecourseVar`'s values over its index.
+
+    The bands hold the middle 50% and 90% of the scenarios, and all of them. Up to `most` of the
+    scenarios that fail a chance constraint are drawn on top.
+    """
+    report = getattr(results, "chance", results)
+    if not hasattr(report, "recourse"):
+        raise OptionError(
+            "plot.paths takes a solve's results and a variable, as in (results, m.y)."
+        )
+    table = report.recourse(var).dropna(axis=1, how="all")
+    if table.shape[1] < 2:
+        raise OptionError(f"'{var}' has one member, so it has no path. Plot an indexed variable.")
+    is_numeric = table.columns.dtype.kind in "iuf"
+    ax, places = _axes(ax), table.columns if is_numeric else np.arange(table.shape[1])
+    for share, name in ((1.0, "all scenarios"), (0.9, "middle 90%"), (0.5, "middle 50%")):
+        low, high = table.quantile([(1 - share) / 2, (1 + share) / 2]).to_numpy()
+        shade = 0.55 - 0.42 * share
+        ax.fill_between(places, low, high, color=_MAIN, alpha=shade, linewidth=0, label=name)
+    ax.plot(places, table.median(), color=_MAIN, label="median")
+    labels = [label for own in report if own.scenarios == len(table) for label in own.violated]
+    failing = table[table.index.isin(labels)]
+    shown = failing.iloc[:: -(-len(failing) // max(most, 1)) or 1].to_numpy()[:most]
+    for line in ax.plot(places, shown.T, color=_ALERT, linewidth=0.7, alpha=0.7)[:1]:
+        line.set_label(f"failing: {len(shown):,} of {len(failing):,}")
+    if not is_numeric:
+        ax.set_xticks(places, list(map(str, table.columns)), rotation=45, parse_math=False)
+    ax.set_title(f"{getattr(var, 'name', var)} in {len(table):,} scenarios", parse_math=False)
+    ax.legend()
     return ax
 
 

@@ -21,8 +21,9 @@ from ..solving.planning import prepare
 from ..solving.report import Report
 from ..solving.stated import compile_as_stated, compile_on_samples
 from ..solving.task import Task
+from ..solving.values import on_fresh_scenarios
 from .jobs import execute_one, run_all
-from .validation import has_fresh_scenarios, on_fresh_scenarios, risks_at
+from .validation import has_fresh_scenarios, risks_at
 
 
 def frontier(
@@ -162,7 +163,10 @@ def compare(
     if refusals and len(refusals) == len(results):
         raise refusals[0]
 
-    everything, lines = list(range(len(study.compiled.declared))), []
+    everything, lines = (
+        [c for c, own in enumerate(study.survey.chances) if own is not study.survey.guard],
+        [],
+    )
     for name in names:
         result = results[name]
         if isinstance(result, ChanceError):

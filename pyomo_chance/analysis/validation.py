@@ -10,23 +10,22 @@ from typing import Any
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..compiler.evaluation import sources_of_last_solve
-from ..compiler.model import Compiled, compile_model
-from ..compiler.sources import Sources
+from ..compiler.model import Compiled
+from ..compiler.rules import stored_fits
 from ..compiler.survey import Survey
 from ..data.distributions import Distribution
-from ..errors import DataError, ModelError, OptionError
+from ..errors import ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
 from ..guarantees.series import Series
-from ..modeling.random_param import RandomParam
 from ..solving.fresh import recourse_at
 from ..solving.options import Options
 from ..solving.recount import count_all
-from ..solving.report import ByConstraint, RowFigures, percent, rows_frame
+from ..solving.report import ByConstraint, RowFigures, percent, rows_frame, rule_failures_in_words
 from ..solving.serial import series_of
+from ..solving.values import on_fresh_scenarios
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
-_DEFAULT_DRAWS = 100_000
+# More notes than this would hide the table.
 _MOST_NOTES = 8
 
 
@@ -48,6 +47,8 @@ class Risk:
     effective_scenarios: int | None = None
     #: Of a time series, what its limits assume.
     statement: str = ""
+    #: With decision rules, the violations in which one breaks its own rows or has no table entry.
+    rule_failures: int | None = None
 
     @property
     def rows(self) -> Any:
@@ -71,7 +72,10 @@ class Validation(ByConstraint[Risk]):
         return "\n".join([f"Out-of-sample risk, with {limits}", table, *self._notes()])
 
     def _notes(self) -> list[str]:
-        return [f"{risk.name}: {risk.statement}" for risk in self if risk.statement][:_MOST_NOTES]
+        notes = (
+            (risk, (risk.statement, rule_failures_in_words(risk.rule_failures))) for risk in self
+        )
+        return [f"{risk.name}: {note}" for risk, own in notes for note in own if note][:_MOST_NOTES]
 
     __repr__ = __str__
 
@@ -109,7 +113,8 @@ def validate(
         raise OptionError(f"interval is {interval!r}, but must be one of {list(_INTERVALS)}.")
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise OptionError(f"confidence is {confidence!r}, but must be a fraction in (0, 1).")
-    compiled = on_fresh_scenarios(Survey(model), samples, options)
+    survey = Survey(model)
+    compiled = on_fresh_scenarios(survey, samples, options, stored_fits(survey))
     x = current_values(compiled)
     risks = {risk.name: risk for risk in risks_at(compiled, x, options, confidence, interval)}
     return Validation(confidence, interval, risks)
@@ -127,6 +132,8 @@ def risks_at(
     recourse = None if problem.stage is None else recourse_at(problem, options, x)
     counts = count_all(compiled, problem, x, recourse, options.tolerance)
     for c, (item, counted) in enumerate(zip(compiled.declared, counts, strict=True)):
+        if c == problem.guard:
+            continue
         failures, count = len(counted._violated), counted.scenarios
         is_asked = item.target.probability is not None
         limit = round(1 - counted.probability, 15) if is_asked else np.nan
@@ -142,7 +149,7 @@ def risks_at(
             lower = upper = float(failures)
         figures = (count, failures, failures / count, lower, upper, limit)
         risk = Risk(counted.name, *figures, counted.row_violations, counted._rows)
-        risks.append(replace(risk, **of_series))
+        risks.append(replace(risk, rule_failures=counted.rule_failures, **of_series))
     return risks
 
 
@@ -160,33 +167,6 @@ def _of_a_series(series: Series, worth: float, needed: int) -> str:
 
 def has_fresh_scenarios(survey: Survey) -> bool:
     return all(isinstance(p._source, Distribution) for params in survey.together for p in params)
-
-
-def on_fresh_scenarios(
-    survey: Survey, samples: Mapping[Any, Any] | None, options: Options
-) -> Compiled:
-    """The model with new scenarios in its rows. Any Expectation keeps the model's own mean."""
-    if samples is not None and not isinstance(samples, Mapping):
-        raise OptionError("samples= maps each RandomParam to its data, as in {model.r: fresh}.")
-    replacements = {}
-    for key, data in (samples or {}).items():
-        param = survey.model.find_component(key) if isinstance(key, str) else key
-        if not isinstance(param, RandomParam) or param.model() is not survey.model.model():
-            raise OptionError(f"samples: '{key}' is not a RandomParam of this model.")
-        replacements[id(param)] = param._read(data)
-    for params in survey.together:
-        for param in params:
-            if id(param) not in replacements and not isinstance(param._source, Distribution):
-                raise DataError(
-                    f"RandomParam '{param.name}' has no distribution to draw from, and its own "
-                    "scenarios would flatter the answer. "
-                    f"Pass samples={{model.{param.name}: fresh}}."
-                )
-    sampling = replace(options.sampling, stream=1, replacements=replacements)
-    fresh = Sources(survey.together, [], sampling, _DEFAULT_DRAWS)
-    averaged = [param for params in survey.averages for param in params]
-    own = sources_of_last_solve(survey.together, survey.averages, averaged)
-    return compile_model(survey, fresh, options.tolerance, sources_of_means=own)
 
 
 def current_values(compiled: Compiled) -> Array:

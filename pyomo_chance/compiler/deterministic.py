@@ -32,6 +32,12 @@ class Subject:
         return getattr(component, "_subject", f"{component.ctype.__name__} '{component.name}'")
 
 
+def built(component: Any) -> Any:
+    """A component that belongs to no model."""
+    component.construct()
+    return component
+
+
 def read_constraints(
     reader: Reader, constraints: Sequence[Any], tolerance: float
 ) -> tuple[Rows, Array]:

@@ -14,6 +14,7 @@ from ..modeling.recourse_var import variables_in
 from .forms import FeatureList, Form
 from .means import Averager
 from .reader import Reader, random_params
+from .rules import Rules, stored_fits
 from .sources import MEANS, RECOURSE, Sampling, Sources
 from .stages import Stages
 from .survey import Survey
@@ -87,6 +88,8 @@ def _evaluate_expectation(expr: ExpectationExpression) -> float:
     registry, sources = FeatureList(), sources_of_last_solve(meetings, averages, params)
     average = Averager(registry, sources, lambda count: None)
     reader = Reader(registry, average)
+    if recourse and survey.rules:
+        Rules(survey, reader, sources, fits=stored_fits(survey))
     # As in the solve, only the terms with recourse are averaged over the recourse's scenarios.
     form = reader.read(expr.args[0], "Expectation")
     columns = {i for i, own in enumerate(reader.variables) if id(own) in recourse}

@@ -19,6 +19,7 @@ from ..formulations.gaussian import require_cone_form
 from ..formulations.margins import has_convex_margins
 from ..modeling.ambiguity import Moments
 from ..modeling.chance_constraint import Target
+from ..modeling.decision_rule import Fit
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from .ambiguity import with_ambiguity
@@ -27,6 +28,7 @@ from .forms import FeatureList, Form
 from .means import Averager, Visible
 from .reader import Reader
 from .recourse import StageReader
+from .rules import Rules
 from .sources import Sources
 from .stochastic import Declared, normal_moments, read_chance
 from .survey import Survey
@@ -54,6 +56,9 @@ class Compiled:
     # The recourse variables, and the constraint of each row that holds in every scenario.
     recourse: Sequence[Any] = ()
     always: Sequence[Any] = ()
+    # The decision rules, and the table on which they and any recourse stand.
+    rules: Rules | None = None
+    rule_table: Any = None
 
     def with_targets(self, targets: dict[int, Target]) -> Compiled:
         """The same model, in which these chance constraints ask for something else."""
@@ -63,7 +68,8 @@ class Compiled:
             item = declared[c] = replace(declared[c], target=target)
             chance = item.chance(program.typical, problem.program.tolerance)
             recourse = self.recourse[0] if c in problem.with_recourse else None
-            chances[c] = with_ambiguity(item, chance, self.reader.features, self.sources, recourse)
+            chance = with_ambiguity(item, chance, self.reader.features, self.sources, recourse)
+            chances[c] = replace(chance, is_guarded=chances[c].is_guarded)
         return replace(self, declared=declared, problem=problem.with_chances(chances))
 
     def with_normal_moments(self, fit: bool) -> Compiled:
@@ -90,14 +96,22 @@ def compile_model(
     tolerance: float,
     visible: Visible = lambda count: None,
     sources_of_means: Sources | None = None,
+    fits: dict[int, Fit] | None = None,
 ) -> Compiled:
-    """Only the `visible` scenarios shape the means and scales; the rows still cover them all."""
+    """Only the `visible` scenarios shape the means and scales; the rows still cover them all.
+
+    The decision rules are those of the `sources_of_means` too, unless there are `fits` for them.
+    """
     registry = FeatureList()
     averager = Averager(registry, sources_of_means or sources, visible)
     reader = Reader(registry, averager)
     ordered_sets = [read_ordered_set(reader, constraint) for constraint in survey.ordered_sets]
     free = {c: chance._target().variable for c, chance in enumerate(survey.chances)}
     free = {c: reader.column(variable) for c, variable in free.items() if variable is not None}
+    rules = None
+    if survey.rules:
+        own_sources = sources if fits or sources_of_means is None else sources_of_means
+        rules = Rules(survey, reader, own_sources, visible, fits)
     later = StageReader(survey, reader, averager) if survey.has_recourse else None
     objective, sense, form = survey.objective, 1.0, Form()
     if objective is not None:
@@ -107,7 +121,13 @@ def compile_model(
         form = form if later is None else later.without_recourse(form)
         reader.mean_of = averager
     rows, signs = read_constraints(reader, survey.constraints, tolerance)
-    with_recourse = {} if later is None else later.read(sources, visible)
+    with_recourse: dict[int, Declared] = {}
+    table = None
+    if later is not None:
+        with_recourse = later.read(sources, visible, rules.features if rules else set())
+        table = later.always.table
+    elif rules is not None:
+        with_recourse, table = rules.read_together(survey, reader, sources, visible)
     declared = [
         with_recourse.get(c) or read_chance(chance, survey.meetings[c], reader, sources, visible)
         for c, chance in enumerate(survey.chances)
@@ -127,6 +147,11 @@ def compile_model(
         )
         for c, item in enumerate(declared)
     )
+    if survey.guard is not None:
+        chances = tuple(
+            replace(own, is_guard=item.component is survey.guard, is_guarded=c in with_recourse)
+            for c, (item, own) in enumerate(zip(declared, chances, strict=True))
+        )
     if free:
         program, chances = _with_free_probabilities(program, chances, free)
     unproved = _first_nonconvex(survey, program, declared, chances, later, PROVED)
@@ -143,10 +168,16 @@ def compile_model(
         reader,
         sources,
         averager.estimated,
+        rules=rules,
+        rule_table=table,
     )
     if later is None:
         return compiled
     stage = later.stage(program, list(with_recourse))
+    if rules is not None:
+        stage = replace(
+            stage, has_rules=True, lookups=rules.lookups(later.always.table, later.variables)
+        )
     return replace(
         compiled,
         problem=replace(

@@ -76,6 +76,8 @@ class Reader:
         self._leaves: dict[int, tuple[int, int, float]] = {}
         self._named: dict[int, Form] = {}
         self._alive: list[Any] = []
+        # By its id, each variable that stands for a form.
+        self._substitutes: dict[int, Form] = {}
         self._subject, self._means_taken = "", 0
 
     def read(self, expr: Any, subject: Any) -> Form:
@@ -103,6 +105,17 @@ class Reader:
         self.variables.append(variable)
         return len(self.variables) - 1
 
+    def substitute(self, variable: Any, form: Form | None) -> None:
+        """From now on the variable is read as this form, or with None as itself again."""
+        self._named.clear()
+        self._leaves.pop(id(variable), None)
+        self._substitutes.pop(id(variable), None)
+        if form is not None:
+            self._substitutes[id(variable)] = form
+
+    def knows(self, variable: Any) -> bool:
+        return id(variable) in self._leaves or id(variable) in self._substitutes
+
     def _term(self, node: Any) -> tuple[int, int, float] | None:
         """A leaf, or a plain product of leaves, as one term; None for anything else."""
         kind = node.__class__
@@ -119,7 +132,7 @@ class Reader:
                 return None
             return max(one[0], two[0]), max(one[1], two[1]), one[2] * two[2]
         known = self._leaves.get(id(node))
-        if known is not None or node.is_expression_type():
+        if known is not None or node.is_expression_type() or id(node) in self._substitutes:
             return known
         if isinstance(node, RandomParamData):
             term = (self.features.of_member(node), ONE, 1.0)
@@ -145,6 +158,8 @@ class Reader:
         term = self._term(node)
         if term is not None:
             return Form({term[:2]: term[2]})
+        if id(node) in self._substitutes:
+            return self._substitutes[id(node)]
         if isinstance(node, pe.SumExpression):
             return (yield from self._sum(node.args))
         if node.is_named_expression_type():

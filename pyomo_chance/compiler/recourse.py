@@ -17,7 +17,7 @@ from ..errors import ModelError
 from ..modeling.chance_constraint import Target
 from ..modeling.recourse_var import RecourseVar, variables_in
 from ..scenarios.second_stage import SecondStage
-from .deterministic import Subject, describe
+from .deterministic import Subject, built, describe
 from .forms import Form
 from .means import Visible
 from .reader import Reader
@@ -39,7 +39,7 @@ class StageReader:
         self, survey: Survey, reader: Reader, average: Callable[[Form, Any], Form]
     ) -> None:
         self._survey, self._reader, self._average = survey, reader, average
-        is_recourse = survey.stages.is_recourse
+        is_recourse = survey.is_second_stage
         # The constraints that hold in every scenario: the user's, and those that stand in for more.
         self.constraints = list(survey.in_every_scenario)
         for ordered in survey.sets_in_every_scenario:
@@ -47,14 +47,14 @@ class StageReader:
         objective = [] if survey.objective is None else [survey.objective.expr]
         rows = [c.expr for c in (*survey.constraints, *self.constraints)]
         rows += [row for chance in survey.chances for row in chance.rows]
-        found = list(variables_in(objective + rows))
+        found = [own for own in variables_in(objective + rows) if not survey.is_substituted(own)]
         for variable in found:
             if not is_recourse(variable) and not variable.fixed:
                 reader.column(variable)
         self.variable_count = len(reader.variables)
-        self._has_cost = survey.stages.recourse_in(objective) is not None
+        self._has_cost = any(map(is_recourse, variables_in(objective)))
         if self._has_cost:
-            reader.column(_built(Var(name="the mean recourse cost")))
+            reader.column(built(Var(name="the mean recourse cost")))
         self._first_size = len(reader.variables)
         for variable in filter(is_recourse, found):
             reader.column(variable)
@@ -65,7 +65,7 @@ class StageReader:
             if low > high:
                 # A scenario's program cannot have crossed bounds, but it can be infeasible.
                 name = f"the upper bound of {variable.name}"
-                self.constraints.append(_built(Constraint(expr=variable <= high, name=name)))
+                self.constraints.append(built(Constraint(expr=variable <= high, name=name)))
         self._size = len(reader.variables)
         self._costs: list[Form] = []
         self._cost = Form()
@@ -111,8 +111,11 @@ class StageReader:
                 "Add it to the objective, times a number."
             )
 
-    def read(self, sources: Sources, visible: Visible) -> dict[int, Declared]:
-        """The chance constraints that mention recourse, by their number among all."""
+    def read(self, sources: Sources, visible: Visible, seen: set[int]) -> dict[int, Declared]:
+        """The chance constraints that mention recourse, by their number among all.
+
+        `seen` are the features that decision rules see.
+        """
         survey, reader, params = self._survey, self._reader, self._survey.seen_by_recourse
         forms = {
             c: read_rows(chance.rows, chance._subject, reader)
@@ -122,7 +125,7 @@ class StageReader:
         ordinary = [read_rows([c.expr], Subject(c), reader)[0] for c in self.constraints]
         always = [form for own in ordinary for form in own] or [Form.number(-1.0)]
         everything = [self._cost, *always, *(form for own, _ in forms.values() for form in own)]
-        used = set().union(*(form.features() for form in everything))
+        used = seen.union(*(form.features() for form in everything))
         table = sources.table(_SUBJECT, reader.features, used, params)
         pilot = pilot_of(table, visible)
 
@@ -170,7 +173,7 @@ def _with_binaries(ordered: Any) -> list[Any]:
     """Rows for an ordered set in each scenario: a binary opens each run of `level` neighbours."""
     members = [variable for variable, _ in sorted(ordered.get_items(), key=lambda item: item[1])]
     runs = [
-        _built(RecourseVar(domain=Binary, name=f"{ordered.name}.run[{start}]"))
+        built(RecourseVar(domain=Binary, name=f"{ordered.name}.run[{start}]"))
         for start in range(max(len(members) - ordered.level + 1, 1))
     ]
     rows = [sum(runs) <= 1]
@@ -187,10 +190,4 @@ def _with_binaries(ordered: Any) -> list[Any]:
         is_open = sum(runs[max(place - ordered.level + 1, 0) : place + 1])
         rows += [variable <= high * is_open] if high > 0 else []
         rows += [variable >= low * is_open] if low < 0 else []
-    return [_built(Constraint(expr=row, name=ordered.name)) for row in rows]
-
-
-def _built(component: Any) -> Any:
-    """A component that belongs to no model."""
-    component.construct()
-    return component
+    return [built(Constraint(expr=row, name=ordered.name)) for row in rows]

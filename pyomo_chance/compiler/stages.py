@@ -22,6 +22,7 @@ from pyomo.network import Arc
 from .. import pyomo_private as private
 from ..errors import ModelError
 from ..modeling.chance_constraint import ChanceConstraint
+from ..modeling.decision_rule import DecisionRuleData
 from ..modeling.recourse_var import RecourseVar, RecourseVarData, variables_in
 from .reader import random_params
 
@@ -58,6 +59,8 @@ class Stages:
             self._require_no_variable_inside(disjunction)
 
     def is_recourse(self, variable: Any) -> bool:
+        if isinstance(variable, DecisionRuleData):
+            return bool(variable.sees)
         return isinstance(variable, RecourseVarData) or id(variable) in self._hidden_recourse
 
     def recourse_in(self, expressions: Iterable[Any], into_means: bool = True) -> Any:

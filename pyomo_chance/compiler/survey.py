@@ -11,9 +11,11 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.dae import DerivativeVar
 
 from ..errors import ModelError, OptionError
-from ..modeling.chance_constraint import ChanceConstraintData
-from ..modeling.recourse_var import RecourseVarData
-from .deterministic import Subject
+from ..modeling.chance_constraint import ChanceConstraint, ChanceConstraintData
+from ..modeling.decision_rule import DecisionRuleData, is_rule
+from ..modeling.recourse_var import RecourseVarData, variables_in
+from .determined import order_of_definitions
+from .deterministic import Subject, built, describe
 from .reader import means_in, random_params
 from .sources import Sampling, Sources
 from .stages import Stages
@@ -46,6 +48,13 @@ class Survey:
         self.sets_in_every_scenario: list[Any] = []
         self.with_recourse: set[int] = set()
         self.seen_by_recourse: list[Any] = []
+        # The members of decision rules that see something, and the recourse that is substituted
+        # beside them, each with the equality that gives it.
+        self.rules: list[Any] = []
+        self.determined: list[tuple[Any, Any]] = []
+        self._substituted: set[int] = set()
+        # Where that leaves no second stage: the rows of every scenario, as a chance constraint.
+        self.guard: Any = None
         self.has_recourse = self.stages.has_recourse and self._find_recourse()
         # The ordinary components that hold an Expectation.
         self.averaging = []
@@ -69,7 +78,9 @@ class Survey:
                 by_stage[recourse_in(parts(item)) is not None].append(item)
             return by_stage
 
-        self.constraints, self.in_every_scenario = split(self.constraints, lambda c: [c.expr])
+        is_single_stage = self._find_rules()
+        self.constraints, self.in_every_scenario = split(self.constraints, self._unless_averaged)
+        self._rewrite_rows(is_single_stage)
         self.ordered_sets, self.sets_in_every_scenario = split(
             self.ordered_sets, lambda ordered: ordered.get_variables()
         )
@@ -78,7 +89,7 @@ class Survey:
         rows = [(c, c.expr) for c in self.in_every_scenario]
         rows += [(chance, row) for chance in chances for row in chance.rows]
         for component, row in rows:
-            if (found := recourse_in(means_in(row))) is not None:
+            for found in filter(self.is_second_stage, variables_in(means_in(row))):
                 raise ModelError(
                     f"{Subject(component)} has {recourse_subject(found)} inside an Expectation, "
                     "which ties the scenarios together. Price it in the objective instead."
@@ -92,11 +103,70 @@ class Survey:
                 )
             means = means_in(self.objective.expr)
             costs = [mean.args[0] for mean in means if recourse_in([mean]) is not None]
-        self.seen_by_recourse = random_params([row for _, row in rows] + costs, self.averages)
+        seen = [item for member in self.rules for item in member.sees]
+        self.averages += [random_params(seen, [])] if seen else []
+        expressions = [row for _, row in rows] + costs + seen
+        self.seen_by_recourse = random_params(expressions, self.averages)
         for c, chance in enumerate(self.chances):
             if id(chance) in self.with_recourse:
                 self.meetings[c] = self.seen_by_recourse
-        return bool(rows or costs or self.sets_in_every_scenario)
+        return not is_single_stage and bool(rows or costs or self.sets_in_every_scenario)
+
+    def _find_rules(self) -> bool:
+        """Returns whether there are rules, and substitution leaves no second stage."""
+        expressions = [c.expr for c in self.constraints] + [r for c in self.chances for r in c.rows]
+        expressions += [] if self.objective is None else [self.objective.expr]
+        expressions += [v for ordered in self.ordered_sets for v in ordered.get_variables()]
+        used = {id(v): v for v in variables_in(expressions) if self.stages.is_recourse(v)}
+        self.rules = list(filter(is_rule, used.values()))
+        self._substituted = {id(member) for member in self.rules if is_rule(member, "affine")}
+        in_sets = (v for ordered in self.ordered_sets for v in ordered.get_variables())
+        if (
+            not self.rules
+            or len(self._substituted) < len(self.rules)
+            or any(id(v) in used for v in in_sets)
+        ):
+            return False
+        others = [variable for key, variable in used.items() if key not in self._substituted]
+        plain = [c for c in self.constraints if not means_in(c.expr)]
+        if (order := order_of_definitions(others, plain)) is None:
+            return False
+        self.determined, self._substituted = order, set(used)
+        return True
+
+    def _unless_averaged(self, constraint: Any) -> list[Any]:
+        """The mean of what is substituted is a first-stage expression like any other."""
+        if (
+            not self._substituted
+            or self.stages.recourse_in([constraint.expr], into_means=False) is not None
+        ):
+            return [constraint.expr]
+        return list(filter(self.is_second_stage, variables_in([constraint.expr])))
+
+    def _rewrite_rows(self, is_single_stage: bool) -> None:
+        """What is substituted loses the equality that gives it, and its bounds become rows."""
+        defining = {id(equality) for _, equality in self.determined}
+        rows = [c for c in self.in_every_scenario if id(c) not in defining]
+        for variable in [*self.rules, *(variable for variable, _ in self.determined)]:
+            low, high, *_ = describe(variable)
+            if self.is_substituted(variable) and (low > -math.inf or high < math.inf):
+                name = f"the bounds of {variable.name}"
+                rows.append(built(Constraint(expr=(low, variable, high), name=name)))
+        if not is_single_stage:
+            self.in_every_scenario = rows
+        elif rows:
+            name = "the rows that the decision rules must always meet"
+            self.guard = built(
+                ChanceConstraint(expr=[c.expr for c in rows], probability=1, name=name)
+            )
+            self.chances.append(self.guard)
+            self.meetings.append([])
+
+    def is_substituted(self, variable: Any) -> bool:
+        return id(variable) in self._substituted
+
+    def is_second_stage(self, variable: Any) -> bool:
+        return self.stages.is_recourse(variable) and not self.is_substituted(variable)
 
     @property
     def together(self) -> list[list[Any]]:
@@ -141,6 +211,8 @@ class Survey:
 
 
 def recourse_subject(variable: Any) -> str:
+    if isinstance(variable, DecisionRuleData):
+        return variable._subject
     if isinstance(variable, RecourseVarData):
         return f"RecourseVar '{variable.name}'"
     return f"Pyomo's variable '{variable.name}' of a component with recourse"

@@ -72,7 +72,7 @@ class ExactModel:
         self.copies: Copies | None = None
 
     def name_of(self, column: int) -> str:
-        if self.copies is not None and column >= self.copies.columns[0, 0]:
+        if self.copies is not None and column >= self.copies.first and len(self.copies.copied):
             return self.names[self.copies.original_of(column)]
         return self.names[column] if column < len(self.names) else "a nonlinear term or a margin"
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import Array, sum_by
 from ..algebra.formula import Node, with_variables_moved
 from ..algebra.program import Program, Rows
 from ..scenarios.chance import Chance
@@ -33,16 +33,24 @@ class Copies:
 
     def __init__(self, program: Program, stage: SecondStage) -> None:
         self._stage, self.scenarios = stage, np.flatnonzero(stage.weights)
-        count, first = len(self.scenarios), program.size
-        # For each scenario, the columns of its copy.
-        self.columns = first + np.arange(count * stage.size).reshape(count, -1)
-        originals = np.tile(stage.first_size + np.arange(stage.size), count)
+        count, self.first, lookups = len(self.scenarios), program.size, stage.lookups
+        # The places of the recourse that is copied. That of a rule's table is an entry instead.
+        self.copied = np.setdiff1d(np.arange(stage.size), [] if lookups is None else lookups.places)
+        # For each scenario, the columns of its recourse.
+        self.columns = np.empty((count, stage.size), dtype=int)
+        new = self.first + np.arange(count * len(self.copied))
+        self.columns[:, self.copied] = new.reshape(count, len(self.copied))
+        always = split(stage.always).terms
+        if lookups is not None:
+            self.columns[:, lookups.places] = lookups.entries[self.scenarios]
+        originals = np.tile(stage.first_size + self.copied, count)
         copied = stage.both.with_columns_of(originals)
         fields = ("lower", "upper", "integer", "cost", "typical", "unit", "start")
         wider: dict[str, Any] = {
             name: np.append(getattr(program, name), getattr(copied, name)) for name in fields
         }
-        self.program = replace(program, **wider).with_rows(self.rows(split(stage.always).terms))
+        rows = self.rows(always) if lookups is None else _distinct(self.rows(always))
+        self.program = replace(program, **wider).with_rows(rows)
         if stage.cost is not None:
             self.program = self.program.with_rows(self._mean_cost(stage.cost))
 
@@ -76,7 +84,17 @@ class Copies:
 
     def original_of(self, column: int) -> int:
         """A copy's column among those of both stages."""
-        return self._stage.first_size + int(column - self.columns[0, 0]) % self._stage.size
+        return self._stage.first_size + int(self.copied[(column - self.first) % len(self.copied)])
+
+
+def _distinct(rows: Rows) -> Rows:
+    """The scenarios below one node of a tree repeat its rows. Two random sums tell rows apart."""
+    size = int(rows.column.max(initial=0)) + 1
+    points = np.random.default_rng(0).random((2, size))
+    sums = [sum_by(rows.row, rows.value * x[rows.column], len(rows)) for x in points]
+    keep = np.isin(np.arange(len(rows)), list(rows.curves))
+    keep[np.unique(np.column_stack([*sums, rows.upper, keep]), axis=0, return_index=True)[1]] = True
+    return rows.select(keep)
 
 
 def relaxed_stage(stage: SecondStage) -> SecondStage:
@@ -122,6 +140,6 @@ def add_recourse(model: ExactModel, stage: SecondStage, chances: Sequence[Chance
         assert point.recourse is not None
         misses = (stage.misses(c.terms, point.x, point.recourse)[scenarios] for c in chances)
         fails = [own.max(axis=1) > program.tolerance for own in misses]
-        return [point.recourse[scenarios].ravel(), *fails]
+        return [point.recourse[np.ix_(scenarios, copies.copied)].ravel(), *fails]
 
     model.starts.append(start)

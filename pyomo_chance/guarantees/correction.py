@@ -33,6 +33,8 @@ class FreshRisk(NamedTuple):
     asked: float
     error: float
     draws: int
+    # With decision rules: the draws in which one breaks its own rows.
+    rule_failures: int | None = None
 
     @property
     def is_within_error(self) -> bool:
@@ -74,7 +76,7 @@ def solve_and_correct(
             risks = np.minimum(asked + 2 * np.array(errors), 1.0)
             continue
         fresh, start = check(part.best.x), part.best.x
-        found, _, errors, _ = np.transpose([fresh[c] for c in checked])
+        found, errors = np.transpose([(fresh[c].found, fresh[c].error) for c in checked])
         is_over, is_under = found > asked + errors, found < asked - errors
         has_gained = not is_over.any() and search.is_better(part.best, search.best)
         if has_gained:

@@ -59,7 +59,7 @@ class Certification:
         """Offer the points that pass. Without a `method`, quick searches find the candidates."""
         tested, tests = self.tested, self.tests
         trained = self._training(method)
-        may_mix = len(tests) > 1 and tested.problem.stage is None
+        may_mix = len(tests) > 1 and tested.problem.stage is None and not self._guards
         trained = trained.with_shared_loadings_fixed() if may_mix else trained
         groups = groups_of(trained.problem, list(tests)) if may_mix else [list(tests)]
         sequence = _Sequence(tested, tests, groups)
@@ -71,7 +71,7 @@ class Certification:
             # Like the final recount, this is not cut short by the clock.
             with tested.clock.until(np.inf):
                 for point in sequence.passed_by_all() if self._takes_candidates else ():
-                    if self.search.offer(point):
+                    if self.search.offer(point, waived=self._guards):
                         break
         if len(groups) > 1 or self._has_others:
             self.search.log.phase = "mixing"
@@ -92,7 +92,9 @@ class Certification:
         def offer(point: Point, limits: dict[int, float]) -> None:
             if self._takes_candidates:
                 with tested.clock.until(np.inf):
-                    offer_with_shares(self.search, replace(point, recourse=None), limits)
+                    offer_with_shares(
+                        self.search, replace(point, recourse=None), limits, self._guards
+                    )
             if self._has_others:
                 self._offer_as_safe_as({c: [point.x] for c in self.tests}, limits)
 
@@ -104,10 +106,18 @@ class Certification:
         return self.tested is self.search and not self.checked
 
     @property
+    def _guards(self) -> list[int]:
+        """The guard of the decision rules, if it is tested as a part of what it guards."""
+        guard, chances = self.search.problem.guard, self.search.chances
+        return (
+            [guard] if guard is not None and any(chances[c].is_guarded for c in self.tests) else []
+        )
+
+    @property
     def _has_others(self) -> bool:
         problem = self.search.problem
         has_own_stage = problem.stage is not None and not self.tests.keys() & problem.with_recourse
-        return has_own_stage or len(self.tests) < len(problem.chances)
+        return has_own_stage or len(self.tests) + len(self._guards) < len(problem.chances)
 
     def _training(self, method: Callable[[Search], None] | None) -> Training:
         """Tables of one length are split alike, since they may be columns of the same data."""
@@ -119,7 +129,7 @@ class Certification:
         for c, chance in enumerate(seen):
             if chance.masses is None and chance.count in parts and not chance.is_cone:
                 seen[c] = chance.on(parts[chance.count], 0).at_risk(chance.risk)
-                if chance.probability_column is None:
+                if chance.probability_column is None and not chance.is_guard:
                     rates[c] = self.tests[c].rate if c in self.tests else chance.risk
         problem = problem.with_chances(seen)
         if (stage := problem.stage) is not None:
@@ -135,6 +145,8 @@ class Certification:
         """Whether it finds a point. `risks` limit the variable probabilities."""
         search = self.search
         anchors = {c: [self.carried_over(x) for x in points] for c, points in anchors.items()}
+        guarded = [anchors[c] for c in anchors if search.chances[c].is_guarded]
+        anchors |= dict.fromkeys(self._guards, guarded[0])
         point = mixed_point(search, anchors, self.solve_others if self._has_others else None, risks)
         if point is None:
             return False
@@ -145,7 +157,7 @@ class Certification:
         holds = bool(risks) or all(
             test.passes(tails[c].scenarios) for c, test in self.tests.items()
         )
-        return holds and search.offer(point, waived=self.checked)
+        return holds and search.offer(point, waived=self.checked + self._guards)
 
 
 class _Sequence:
@@ -191,7 +203,10 @@ class _Sequence:
         chances, groups = self._search.chances, self._groups
         self._going = [g for g in self._going if all(self._passes(c, failing) for c in groups[g])]
         masses = [float(c.mass_of(own).sum()) for c, own in zip(chances, failing, strict=True)]
-        fits = [c.is_cone or mass <= c.budget for c, mass in zip(chances, masses, strict=True)]
+        fits = [
+            c.is_cone or c.is_guard or mass <= c.budget
+            for c, mass in zip(chances, masses, strict=True)
+        ]
         for g in self._going:
             if all(fits[c] for c in groups[g]):
                 self._passed[g].append(len(self._points))
@@ -271,7 +286,7 @@ def _failing_among(
                 for c, own in enumerate(doubtful)
             ]
         if stage is None or (doubtful is not None and not with_recourse):
-            return found, ""
+            return search.problem.with_guard_failures(found), ""
         scenarios = np.arange(stage.count)
         if doubtful is not None:
             scenarios = np.unique(np.concatenate([doubtful[c] for c in with_recourse]))
@@ -279,7 +294,7 @@ def _failing_among(
         for c, own in zip(with_recourse, dropped.T, strict=True):
             found[c] = scenarios[own]
         lost = scenarios[is_lost & (stage.weights[scenarios] > 0)]
-        return found, stage.label(lost[0]) if len(lost) else ""
+        return found, stage.label(lost[0]) if len(lost) and not stage.has_rules else ""
 
     return failing_at
 

@@ -1,6 +1,6 @@
 """The components that a modeller declares.
 
-Private. May import: data, Pyomo.
+Private. May import: algebra, data, Pyomo.
 """
 
 __all__: list[str] = []

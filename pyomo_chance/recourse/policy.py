@@ -13,14 +13,17 @@ from ..running.run import Run
 from ..scenarios.problem import Problem
 from .general import GeneralRecourse
 from .linear import LinearRecourse, why_not_linear
+from .tabled import TabledRecourse
 
-Recourse = LinearRecourse | GeneralRecourse
+Recourse = LinearRecourse | GeneralRecourse | TabledRecourse
 
 # Keeping a constraint is free if it adds less than this share to the scenario's cost.
 _FREE = 1e-9
 
 
 def recourse_of(problem: Problem, run: Run) -> Recourse:
+    if problem.stage is not None and problem.stage.lookups is not None:
+        return TabledRecourse(problem, lambda filled: recourse_of(filled, run))
     return (GeneralRecourse if why_not_linear(problem) else LinearRecourse)(problem, run)
 
 

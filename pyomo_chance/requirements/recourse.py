@@ -89,7 +89,7 @@ class WithRecourse(Requirement):
     def is_met(self, point: Point, violations: Sequence[float]) -> bool:
         assert point.recourse is not None
         misses = self.stage.misses(self.stage.always.terms, point.x, point.recourse)
-        is_served = (misses[self.stage.weights > 0] <= self.problem.program.tolerance).all()
+        is_served = (misses[self.stage.must_serve] <= self.problem.program.tolerance).all()
         return bool(is_served) and super().is_met(point, violations)
 
     def relaxed(self, problem: Problem) -> Problem:
@@ -101,6 +101,8 @@ class WithRecourse(Requirement):
 
     @property
     def why_only_exact(self) -> str | None:
+        if self.stage.lookups is not None:
+            return "a rule's table ties the scenarios together"
         return why_not_linear(self.problem)
 
     def is_worth_exact_model(self, limit: float, has_time: bool) -> bool:
@@ -121,7 +123,9 @@ class WithRecourse(Requirement):
         return self.exact_size <= self.cheap_size
 
     def can_be_checked(self, size_limit: float) -> bool:
-        """Whether a point can be priced in minutes, where that takes a master for each scenario."""
+        """Whether a point from a simpler problem can be priced, in minutes at most."""
+        if self.stage.lookups is not None:
+            return False  # The entries of a table that a few scenarios give are not enough.
         is_dear = self.stage.cost is not None and self.why_only_exact is not None
         return not is_dear or self.stage.count * _SIZE_OF_A_SOLVE <= size_limit
 

@@ -59,6 +59,10 @@ class Chance:
     # left of a Wasserstein ball of order 1 is `ball`.
     ambiguity: Ambiguity | None = None
     ball: Ball | None = None
+    # The guard holds the bounds and the ordinary rows of decision rules. A scenario that the search
+    # has not seen may fail it, and then fails every constraint that it guards.
+    is_guard: bool = False
+    is_guarded: bool = False
     # The user's limit on each M of the exact model.
     big_m: float | None = None
 

@@ -99,6 +99,17 @@ class Problem:
             found.update(zip(own, read(shared), strict=True))
         return found
 
+    @cached_property
+    def guard(self) -> int | None:
+        return next((c for c, chance in enumerate(self.chances) if chance.is_guard), None)
+
+    def with_guard_failures(self, failing: list[Array]) -> list[Array]:
+        """Each constraint's failing scenarios, with those in which its guard fails."""
+        if self.guard is None:
+            return failing
+        pairs, broken = zip(self.chances, failing, strict=True), failing[self.guard]
+        return [np.union1d(own, broken) if chance.is_guarded else own for chance, own in pairs]
+
     def seen_by_recourse(self) -> Array:
         """A mask of the columns that the second stage uses, with that of its mean cost."""
         is_seen, stage = np.zeros(self.program.size, dtype=bool), self.stage
@@ -107,6 +118,8 @@ class Problem:
             if stage.cost is not None:
                 rows.append(stage.cost)
                 is_seen[stage.cost_column] = True
+            if stage.lookups is not None:
+                is_seen[stage.lookups.entries[stage.lookups.entries >= 0]] = True
             for terms in rows:
                 is_seen[[column for column in terms.variables() if column < stage.first_size]] = (
                     True

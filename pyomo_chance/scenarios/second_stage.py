@@ -17,6 +17,7 @@ from ..algebra.arrays import Array
 from ..algebra.formula import ONE, evaluate
 from ..algebra.program import Program
 from .chance import Chance
+from .lookups import Lookups
 from .terms import Terms
 
 _NUMBERS_AT_ONCE = 1 << 21
@@ -40,6 +41,11 @@ class SecondStage:
     labels: Any = None
     # Whether a scenario that could keep a constraint may give it up, to save cost.
     may_save: bool = True
+    # With decision rules, a scenario that the search has not seen may be left without any recourse.
+    has_rules: bool = False
+    lookups: Lookups | None = None
+    # If that is so of some of its own scenarios: the others, which the search does see.
+    searched: Array | None = None
 
     @property
     def size(self) -> int:
@@ -52,6 +58,11 @@ class SecondStage:
     @property
     def count(self) -> int:
         return self.always.count
+
+    @property
+    def must_serve(self) -> Array:
+        """The scenarios that must have a recourse."""
+        return np.flatnonzero(self.weights) if self.searched is None else self.searched
 
     @cached_property
     def features(self) -> Array:
@@ -69,7 +80,10 @@ class SecondStage:
     def on(self, scenarios: Array) -> SecondStage:
         weights = self.weights[scenarios] / self.weights[scenarios].sum()
         labels = scenarios if self.labels is None else self.labels[scenarios]
-        return replace(self, always=self.always.on(scenarios, 0), weights=weights, labels=labels)
+        always, lookups = self.always.on(scenarios, 0), self.lookups and self.lookups.on(scenarios)
+        return replace(
+            self, always=always, weights=weights, labels=labels, lookups=lookups, searched=None
+        )
 
     def values(
         self, terms: Terms, x: Array, recourse: Array, scenarios: Any = slice(None)
@@ -105,8 +119,15 @@ class SecondStage:
         """The first stage's values, with the mean cost of this recourse in its column."""
         if self.cost is None:
             return x
-        counts, x = self.weights > 0, x.copy()
-        x[self.cost_column] = self.weights[counts] @ self.costs(x, recourse)[counts]
+        counts, costs, x = self.weights > 0, self.costs(x, recourse), x.copy()
+        if self.searched is not None:
+            # A held-out scenario that the rules leave without recourse has no cost to count.
+            counts &= ~np.isnan(costs)
+        x[self.cost_column] = (
+            self.weights[counts] @ costs[counts] / self.weights[counts].sum()
+            if counts.any()
+            else np.nan
+        )
         return x
 
     def misses(self, terms: Terms, x: Array, recourse: Array) -> Array:

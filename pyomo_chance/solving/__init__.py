@@ -1,6 +1,6 @@
 """One solve, from its options through the gate to its report.
 
-Private. May import: algebra, data, scenarios, formulations, compiler, masters, running,
+Private. May import: algebra, data, modeling, scenarios, formulations, compiler, masters, running,
 recourse, requirements, search, methods, guarantees, Pyomo.
 """
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from ..algebra.arrays import Array
 from ..formulations.gaussian import holds_if_normal
 from ..guarantees.correction import FreshRisk
@@ -59,6 +61,16 @@ class AllDraws(Assessor):
     """At probability 1 no count can confirm a risk, so the rows hold on the draws alone."""
 
     rests_on_draws = True
+
+
+@dataclass(frozen=True)
+class OnTraining(Assessor):
+    """The guard of rules that are certified. What fails it elsewhere counts against the others."""
+
+    training: Array
+
+    def holds(self, evidence: Evidence) -> bool:
+        return not np.isin(evidence.report._violated, self.training).any()
 
 
 @dataclass(frozen=True)
@@ -157,6 +169,7 @@ class FreshDraws(Assessor):
             f"less than the {percent(report.probability)} asked for; set confidence= for a "
             "guarantee."
         )
+        report.rule_failures = fresh.rule_failures
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,8 @@ class FreshCheck:
         asked = {c: problem.chances[c].risk for c in self._checked} | problem.risks_at(x)
         later = [asked[c] for c, own in self._checked.items() if own.number in fresh.with_recourse]
         counted, dropped = self._given_up(fresh, x, min(later)) if later else (None, None)
+        tolerance, guard = self._task.options.tolerance, fresh.guard
+        broken = None if guard is None else fresh.chances[guard].recount(x, tolerance)[0]
         for c, assessor in self._checked.items():
             chance = fresh.chances[assessor.number]
             if (
@@ -79,10 +81,18 @@ class FreshCheck:
                 fails = dropped[:, fresh.with_recourse.index(assessor.number)]
                 found, draws = masses @ fails / masses.sum(), len(counted)
             else:
-                failing = chance.recount(x, self._task.options.tolerance)[0]
+                failing = chance.recount(x, tolerance)[0]
+                if broken is not None and chance.is_guarded:
+                    failing = np.union1d(failing, broken)
                 found, draws = chance.mass_of(failing).sum() / chance.total_mass, chance.count
             error = sampling_error(asked[c], draws, self._checked_beside[c])
-            risks[c] = FreshRisk(float(found), asked[c], error, draws)
+            risks[c] = FreshRisk(
+                float(found),
+                asked[c],
+                error,
+                draws,
+                len(broken) if broken is not None and chance.is_guarded else None,
+            )
         return risks
 
     def _given_up(self, fresh: Problem, x: Array, risk: float) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,9 @@ from .assessors import Evidence, Quantile
 from .fresh import FreshCheck, recourse_at
 from .outcome import Outcome
 from .recount import count_all, statement_of
-from .report import ConstraintReport, RecourseValues, Report
+from .report import ConstraintReport, Report
 from .task import Task
+from .values import fitted_rules, recourse_tables
 
 # A bound may pass a feasible point by this share, since the point's rows may miss a little.
 _BOUND_OVERSHOOT = 1e-5
@@ -110,7 +112,12 @@ def _check(
 def _fault_of_recourse(compiled: Compiled, task: Task, x: Array, recourse: Array) -> str | None:
     stage = task.problem.stage
     assert stage is not None
-    both, later, counts = stage.both, slice(stage.first_size, None), stage.weights[:, None] > 0
+    both, later = stage.both, slice(stage.first_size, None)
+    counts = np.isin(np.arange(stage.count), stage.must_serve)[:, None]
+    if stage.lookups is not None:
+        differs = recourse[:, stage.lookups.places] != stage.lookups.values(x)
+        for scenario, _ in np.argwhere(differs & counts)[:1]:
+            return f"a rule does not follow its table in {stage.label(scenario)}"
     is_inside = (recourse >= both.lower[later]) & (recourse <= both.upper[later])
     is_inside &= ~both.integer[later] | (recourse == np.round(recourse))
     for scenario, column in np.argwhere(~is_inside & counts)[:1]:
@@ -229,6 +236,7 @@ def _report(compiled: Compiled, task: Task, outcome: Outcome, check: _Check) -> 
     reports = [
         statement_of(count, task.assessors[c], point is not None, check.fresh.get(c))
         for c, count in enumerate(check.counts)
+        if c != task.problem.guard
     ]
     objective = bound = gap = None
     if np.isfinite(outcome.bound):
@@ -257,19 +265,19 @@ def _report(compiled: Compiled, task: Task, outcome: Outcome, check: _Check) -> 
         max(1 - sum(doubts), 0.0) if doubts else None,
         outcome.message,
         {report.name: report for report in reports},
-        _recourse_tables(compiled, point),
+        **_values(compiled, task, point),
     )
 
 
-def _recourse_tables(compiled: Compiled, point: Point | None) -> dict[str, RecourseValues]:
-    stage, tables = compiled.problem.stage, {}
-    if stage is not None and point is not None and point.recourse is not None:
-        column = {id(member): i for i, member in enumerate(compiled.recourse)}
-        for owner in {
-            id(m.parent_component()): m.parent_component() for m in compiled.recourse
-        }.values():
-            columns = [column.get(id(member), -1) for member in owner.values()]
-            tables[owner.name] = RecourseValues(
-                list(owner.keys()), columns, point.recourse, stage.labels
-            )
-    return tables
+def _values(compiled: Compiled, task: Task, point: Point | None) -> dict[str, Any]:
+    """The report's fields for recourse and rules."""
+    if point is None:
+        return {}
+    tables = recourse_tables(compiled, point.x, point.recourse)
+    names = (variable.name for variable in compiled.variables) if tables else ()
+    return {
+        "_recourse": tables,
+        "_rules": {owner.name: fits for owner, fits in fitted_rules(compiled, task, point.x)},
+        "_first_stage": dict(zip(names, point.x.tolist(), strict=False)),
+        "_solver": task.options.solver,
+    }

@@ -111,6 +111,9 @@ def _links(problem: Problem) -> tuple[Array, Array]:
         columns = {stage_node} if c in problem.with_recourse else chance.terms.variables()
         probability = [] if chance.probability_column is None else [chance.probability_column]
         groups.append([first_chance + c, *columns, *probability])
+    groups.append(
+        [first_chance + c for c, chance in enumerate(problem.chances) if chance.is_guarded]
+    )
     ones = [size + program.rows.row, *(np.repeat(group[:1], len(group)) for group in groups)]
     others = [program.rows.column, *map(np.array, groups)]
     if (quadratic := program.quadratic) is not None:

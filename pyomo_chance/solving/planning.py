@@ -11,6 +11,7 @@ from ..algebra.program import Program
 from ..compiler.ambiguity import with_ambiguity
 from ..compiler.deterministic import Subject
 from ..compiler.model import Compiled, compile_model
+from ..compiler.overfitting import warn_of_overfitting
 from ..compiler.survey import Survey
 from ..errors import DataError
 from ..guarantees import scenario
@@ -49,6 +50,8 @@ def prepare(
         _assessor(compiled, problem, routes, options, c) for c in range(len(problem.chances))
     ]
     confidences = _confidences(compiled)
+    if compiled.rules is not None and not confidences:
+        warn_of_overfitting(compiled.rules)
     kinds = [
         (type(assessor), c in confidences, *(kind.applies_to(problem, c) for kind in KINDS))
         for c, assessor in enumerate(assessors)
@@ -146,20 +149,32 @@ def _with_guarantees(
             for c in part.numbers:
                 if isinstance(assessors[c], by.TakenForNormal):
                     assessors[c] = by.Assessor()
+                if chances[c].is_guard and any(chances[other].is_guarded for other in confidences):
+                    assessors[c] = by.OnTraining(training[chances[c].count])
     task = replace(task, problem=problem.with_chances(chances), assessors=assessors)
     if not task.assessed_by(by.Holdout):
         return task
     objective = str(Subject(compiled.objective)) if compiled.objective is not None else None
     changed = [subject for subject in sampled if subject != objective]
-    return replace(
-        task, unseen=unseen or _unseen(survey, compiled, task, training), changed_rows=changed
-    )
+    unseen, stage = unseen or _unseen(survey, compiled, task, training), problem.stage
+    if (
+        stage is not None
+        and unseen.stage is not None
+        and stage.has_rules
+        and stage.count in training
+    ):
+        searched = training[stage.count]
+        unseen = unseen.on_stage(replace(unseen.stage, searched=searched))
+        task = replace(task, problem=task.problem.on_stage(replace(stage, searched=searched)))
+    return replace(task, unseen=unseen, changed_rows=changed)
 
 
 def _obstacle(task: Task, sampled_mean: str | None) -> str | None:
     """Why the scenario guarantee does not hold for this part of a task, if it does not."""
     if task.options.method in ("cvar", "socp"):
         return f'method="{task.options.method}" does not discard scenarios'
+    if task.problem.guard is not None:
+        return "a decision rule may break its own rows on new scenarios"
     if task.assessed_by(by.FreshDraws):
         return "another constraint's budget follows a check on fresh draws"
     return scenario.obstacle(task.problem, sampled_mean)

@@ -38,6 +38,7 @@ from .radius import largest_radius
 from .report import Report
 from .stated import compile_as_stated
 from .task import Hints
+from .values import fitted_rules
 
 # What `pyomo solve` passes to every solver. No files are written here.
 _FILE_KEYWORDS = (
@@ -172,6 +173,8 @@ class ChanceSolver:
             remember_draws(survey, compiled.sources)
             if settings.load_solutions:
                 _load(model, compiled, point, results, suffix if wants_duals else None)
+                for rule, fits in fitted_rules(compiled, task, point.x):
+                    rule._fits = fits
         report.seconds = results.solver.wallclock_time = time.perf_counter() - started
         if settings.tee:
             print(f"\n{report}")

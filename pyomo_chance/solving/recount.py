@@ -22,19 +22,40 @@ _ROWS_NAMED = 3
 def count_all(
     compiled: Compiled, problem: Problem, x: Array | None, recourse: Array | None, tolerance: float
 ) -> list[ConstraintReport]:
-    counts, stage = [], problem.stage
+    counts, stage, broken = [], problem.stage, None
+    if x is not None and problem.guard is not None:
+        broken = problem.chances[problem.guard].recount(x, tolerance)[0]
+    elif stage is not None and stage.has_rules and recourse is not None:
+        broken = np.flatnonzero(np.isnan(recourse).any(axis=1))
     for c, (item, chance) in enumerate(zip(compiled.declared, problem.chances, strict=True)):
         misses = None
         if stage is not None and c in stage.chances and x is not None and recourse is not None:
             misses = stage.misses(chance.terms, x, recourse)
-        counts.append(_count_failures(item, chance, x, tolerance, misses))
+        counts.append(
+            _count_failures(
+                item,
+                chance,
+                x,
+                tolerance,
+                misses,
+                broken if chance.is_guarded or misses is not None else None,
+            )
+        )
     return counts
 
 
 def _count_failures(
-    item: Declared, chance: Chance, x: Array | None, tolerance: float, misses: Array | None = None
+    item: Declared,
+    chance: Chance,
+    x: Array | None,
+    tolerance: float,
+    misses: Array | None,
+    broken: Array | None,
 ) -> ConstraintReport:
-    """With recourse, `misses` has the rows' values, one line a scenario."""
+    """With recourse, `misses` has the rows' values, one line a scenario.
+
+    In the `broken` scenarios a decision rule breaks its own rows, which counts as a failure.
+    """
     probability = item.target.probability or 1 - chance.risk
     if chance.probability_column is not None and x is not None:
         probability = float(x[chance.probability_column])
@@ -52,6 +73,8 @@ def _count_failures(
         tally = tally_rows(chance.masses, misses, misses > tolerance)
         violated = np.flatnonzero(worst_miss > tolerance)
         support = np.flatnonzero(np.abs(worst_miss) <= tolerance)
+    if broken is not None:
+        violated, report.rule_failures = np.union1d(violated, broken), len(broken)
     weights, rows = item.table.weights, item.component.rows
     rate = len(violated) / chance.count if weights is None else float(weights[violated].sum())
     by_row = np.bincount(item.origin, tally[0], len(rows)).astype(int)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..errors import OptionError
+from ..modeling.decision_rule import Fit
 from ..running.log import Step
 
 T = TypeVar("T")
@@ -86,6 +87,9 @@ class ConstraintReport:
     effective_scenarios: int | None = None
     #: With `ambiguity=`, the highest risk under any distribution in its set.
     worst_case_risk: float | None = None
+    #: With decision rules, the unseen scenarios in which one breaks its bounds or an ordinary row,
+    #: or has no table entry. Each counts as a violation.
+    rule_failures: int | None = None
 
     @property
     def rows(self) -> Any:
@@ -117,7 +121,8 @@ class ConstraintReport:
         return f"The rows that fail most: {'; '.join(parts)}." if parts else ""
 
     def __str__(self) -> str:
-        return " ".join(filter(None, [f"{self.name}:", self.statement, self._worst_rows()]))
+        notes = self.statement, rule_failures_in_words(self.rule_failures), self._worst_rows()
+        return " ".join(filter(None, [f"{self.name}:", *notes]))
 
     __repr__ = __str__
 
@@ -190,16 +195,61 @@ class Report(ByConstraint[ConstraintReport]):
     _constraints: dict[str, ConstraintReport]
     # Reports of format version 1 lack it, and find this default.
     _recourse: dict[str, RecourseValues] | None = None
+    # Those of version 2 lack these: each rule's fits by index, and what recourse on new samples
+    # needs, which is the first stage's values by name and the solver.
+    _rules: dict[str, dict[Any, Fit]] | None = None
+    _first_stage: dict[str, float] | None = None
+    _solver: str = "highs"
+    # Set by `solving.values`, which needs the compiler.
+    _on_new_samples: ClassVar[Callable[[Report, Any, Any], RecourseValues]]
 
     _COLUMNS = (
         *("scenarios", "allowed", "violations", "violation_rate", "probability"),
         *("risk_bound", "confidence", "guarantee"),
     )
 
-    def recourse(self, var: Any, scenarios: Any = None) -> Any:
-        """A `RecourseVar`'s values as a DataFrame: a line a scenario and a column an index.
+    def rule(self, var: Any) -> Any:
+        """A `DecisionRule`'s coefficients as a DataFrame.
 
-        `scenarios` are labels, by default all. A member that no active row uses is NaN.
+        An affine rule has a line for each index, with its `constant` and a column for each thing
+        that any member sees, which is 0 for the others. A table has a line for each entry, with
+        the combination that it is for, NaN for what it does not see, and its `value`.
+        """
+        import pandas as pd
+
+        owner = var.parent_component() if hasattr(var, "parent_component") else var
+        name, known = getattr(owner, "name", owner), self._rules or {}
+        if not isinstance(name, str) or name not in known:
+            cause = (
+                "there is no answer" if self.objective is None else "no active row uses such a rule"
+            )
+            raise _NotReported(
+                f"'{name}' has no coefficients: {cause}. "
+                f"There are coefficients for: {', '.join(known) or 'none'}."
+            )
+        fits = known[name] if owner is var else {var.index(): known[name][var.index()]}
+        is_table = any(fit.combinations is not None for fit in fits.values())
+        keys: list[Any] = []
+        lines: list[dict[str, float]] = []
+        for key, fit in fits.items():
+            own = [dict(zip(["constant", *fit.seen], fit.values, strict=False))]
+            if is_table:
+                combinations = [()] if fit.combinations is None else fit.combinations
+                pairs = zip(combinations, fit.values, strict=True)
+                own = [{**dict(zip(fit.seen, seen, strict=True)), "value": v} for seen, v in pairs]
+            keys, lines = keys + [name if key is None else key] * len(own), lines + own
+        frame = pd.DataFrame(lines, pd.Index(keys))
+        return frame[[*frame.columns.drop("value"), "value"]] if is_table else frame.fillna(0.0)
+
+    def recourse(self, var: Any, scenarios: Any = None, samples: Any = None) -> Any:
+        """The values of a `RecourseVar` or a `DecisionRule`, as a DataFrame.
+
+        It has a line for each scenario, and a column for each index. A member that no active row
+        uses is NaN, and so is a scenario that has no recourse or no table entry.
+
+        Args:
+            scenarios: The labels of the lines that are wanted; by default all.
+            samples: New scenarios, as for `validate`, on which to follow this answer.
         """
         import pandas as pd
 
@@ -215,7 +265,13 @@ class Report(ByConstraint[ConstraintReport]):
                 f"'{name}' has no recourse values: {cause}. "
                 f"There are values for: {', '.join(known) or 'none'}."
             )
-        keys, columns, values, labels = known[name]
+        if samples is not None and (isinstance(owner, str) or self._first_stage is None):
+            raise OptionError(
+                f"samples= needs the component '{name}' itself, and a report of this release. "
+                "Pass the model's component, or solve the model again."
+            )
+        found = known[name] if samples is None else Report._on_new_samples(self, owner, samples)
+        keys, columns, values, labels = found
         if owner is not var:
             keys, columns = [var.index()], [columns[keys.index(var.index())]]
         index = pd.RangeIndex(len(values), name="scenario") if labels is None else pd.Index(labels)
@@ -302,6 +358,15 @@ class Report(ByConstraint[ConstraintReport]):
 
 class _NotReported(OptionError, KeyError):
     __str__ = ValueError.__str__
+
+
+def rule_failures_in_words(count: int | None) -> str:
+    if not count:
+        return ""
+    return (
+        f"In {count:,} of the scenarios that the search has not seen, a decision rule breaks its "
+        "own rows or has no entry; those count as violations."
+    )
 
 
 def percent(share: float) -> str:

@@ -135,7 +135,7 @@ def _stated_parts(survey: Survey, options: Options) -> dict[str, int]:
             if is_of_sample or chance.confidence is not None or held_out & set(map(id, params)):
                 on_samples.add(_part(survey, c))
     if _has_distribution(survey.seen_by_recourse):
-        parts[RECOURSE] = _FEWEST_DRAWS_WITH_RECOURSE
+        parts[RECOURSE] = _FEWEST_DRAWS_WITH_RECOURSE if survey.has_recourse else _FEWEST_DRAWS
     if any(map(_has_distribution, survey.averages)):
         parts[MEANS] = DRAWS_FOR_A_MEAN
     return {part: count for part, count in parts.items() if part not in on_samples}
@@ -179,7 +179,7 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
     is_discrete = _tied_to(problem.program, problem.program.integer)
     for c in drawn:
         chance, variables = problem.chances[c], problem.chances[c].terms.variables()
-        if _part(survey, c) == RECOURSE:
+        if c in problem.with_recourse:
             failures = _FAILURES_WITH_RECOURSE
         elif is_discrete[list(variables)].any():
             # Integers fit noise less, and their search is far slower on many scenarios.
@@ -188,7 +188,7 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
             failures = max(_FAILURES_FOR_A_VARIABLE * len(variables), _FEWEST_FAILURES)
         wanted[c] = failures / chance.risk if chance.risk else 0.0
     counts = _shared_counts(survey, compiled, options, wanted, room=1)
-    if RECOURSE in stated and why_not_linear(problem):
+    if RECOURSE in stated and problem.stage is not None and why_not_linear(problem):
         counts[RECOURSE] = _DRAWS_IF_EXTENSIVE
     return counts
 
@@ -237,7 +237,11 @@ def _for_the_check(
     stated, chances, wanted = compiled.sources.sampling.stated, compiled.problem.chances, {}
     for c in checked:
         part = _part(survey, c)
-        factor = _CHECK_FACTOR_WITH_RECOURSE if part == RECOURSE else _CHECK_FACTOR
+        factor = (
+            _CHECK_FACTOR_WITH_RECOURSE
+            if survey.has_recourse and part == RECOURSE
+            else _CHECK_FACTOR
+        )
         wanted[c] = max(factor * stated[part], _FAILURES_TO_SEE_A_RISK / chances[c].risk)
     counts = _shared_counts(survey, compiled, options, wanted, _ROOM_FOR_THE_CHECK)
     for c in checked:
@@ -268,7 +272,7 @@ def _exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, C
     problem, quantiles, cones = compiled.problem, {}, {}
     for c in _drawn(compiled, plain):
         item, chance = compiled.declared[c], problem.chances[c]
-        if c in problem.with_recourse or chance.probability_column is not None:
+        if c in problem.with_recourse or chance.is_guarded or chance.probability_column is not None:
             continue
         if (at_quantile := _at_quantile(compiled, item, chance)) is not None:
             quantiles[c] = "quantile", at_quantile

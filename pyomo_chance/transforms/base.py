@@ -62,7 +62,7 @@ class ChanceTransformation(Transformation):
                 )
         sources = survey.sources(options.sampling)
         if targets is not None:
-            chosen = _chances_in(model, targets)
+            chosen = _chances_in(model, targets) | {id(survey.guard)}
             if not survey.with_recourse <= chosen:
                 raise OptionError("targets must include every chance constraint that has recourse.")
             survey.keep_only(chosen)
@@ -85,7 +85,7 @@ class ChanceTransformation(Transformation):
             owner for owner in survey.averaging if not (has_cost and owner is survey.objective)
         ]
         replaced = [(owner, means.walk_expression(owner.expr)) for owner in owners]
-        if survey.chances or survey.has_recourse:
+        if survey.chances or survey.has_recourse or survey.rules:
             block, variables = _block(compiled, program, copies)
             model.add_component(unique_component_name(model, self.NAME.replace(".", "_")), block)
             if has_cost:
@@ -98,6 +98,7 @@ class ChanceTransformation(Transformation):
             *survey.chances,
             *survey.in_every_scenario,
             *survey.sets_in_every_scenario,
+            *(equality for _, equality in survey.determined),
         ):
             component.deactivate()
 
@@ -142,6 +143,8 @@ def _block(compiled: Compiled, program: Program, copies: Copies | None) -> tuple
     """The columns and rows that `program` has beyond the compiled one, and all its variables."""
     original, block = compiled.problem.program, pyo.Block(concrete=True)
     by_column = dict(enumerate(compiled.variables)) | _recourse_copies(compiled, block, copies)
+    if compiled.rules is not None:
+        block.rule = compiled.rules.variables
     added = np.setdiff1d(np.arange(program.size), list(by_column))
     is_binary = program.integer[added]
     block.fails = pyo.Var(range(int(is_binary.sum())), domain=pyo.Binary)
@@ -178,11 +181,13 @@ def _recourse_copies(compiled: Compiled, block: Any, copies: Copies | None) -> d
     if stage.cost is not None:
         block.mean_recourse_cost = pyo.Var()
         mean_cost[stage.cost_column] = block.mean_recourse_cost
-    members = {member.name: member for member in compiled.recourse}
+    members = {compiled.recourse[i].name: compiled.recourse[i] for i in copies.copied}
     block.recourse = pyo.Var(
         np.flatnonzero(stage.weights).tolist(),
         list(members),
         domain=lambda block, scenario, name: members[name].domain,
         bounds=lambda block, scenario, name: members[name].bounds,
     )
-    return mean_cost | dict(zip(copies.columns.ravel(), block.recourse.values(), strict=True))
+    return mean_cost | dict(
+        zip(copies.columns[:, copies.copied].ravel(), block.recourse.values(), strict=True)
+    )

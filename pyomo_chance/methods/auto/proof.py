@@ -189,7 +189,10 @@ class Bounds(Move):
 
 
 def _size_limit(search: Search) -> float:
-    return _SHARE_OF_THE_LIMIT * search.run.settings.size_limit
+    limit, stage = search.run.settings.size_limit, search.problem.stage
+    # A tree's model is far smaller than its size, which counts a copy for each leaf.
+    is_tree = stage is not None and stage.lookups is not None
+    return limit if is_tree else _SHARE_OF_THE_LIMIT * limit
 
 
 def _share_of_cheap(search: Search) -> float:

@@ -1,0 +1,192 @@
+"""Decision rules are rewritten here, in terms of new first-stage variables.
+
+An affine member becomes a constant plus a slope times each thing that it sees. A member of a table
+stays a variable of the scenario, which must equal the entry for the combination that it sees there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base import Any as AnyIndex
+from pyomo.core.base import Var
+
+from ..algebra.arrays import Array
+from ..algebra.formula import ONE
+from ..errors import ModelError
+from ..modeling.decision_rule import Fit, is_rule
+from ..scenarios.lookups import Lookups, distinct_lines, places_among
+from .determined import solved_for
+from .forms import Form
+from .means import Visible
+from .reader import Reader
+from .sources import Sources, Table
+from .stochastic import Declared, pilot_of, read_rows, terms_of
+from .survey import Survey
+
+SUBJECT = "The decision rules"
+# A thing that is seen adds nothing if earlier ones explain all but this share of its variance.
+_EXPLAINED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One member of a rule, as it is compiled."""
+
+    variable: Any
+    # The feature of each thing that it sees, and its own columns.
+    features: list[int]
+    columns: Array
+    # For a table: each column's combination, and whether a scenario that may be looked at has it.
+    combinations: Array | None
+    is_trained: Array
+
+    def fit(self, x: Array, is_met: Array) -> Fit:
+        """`is_met` is a mask of the columns that are entries of a scenario that was searched."""
+        names, values = [str(item) for item in self.variable.sees], x[self.columns]
+        if self.combinations is None:
+            return Fit(names, values)
+        kept = is_met[self.columns]
+        return Fit(names, values[kept], self.combinations[kept])
+
+
+class Rules:
+    """It makes the variables of a model's rules, and has the reader substitute what it can."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        reader: Reader,
+        sources: Sources,
+        visible: Visible = lambda count: None,
+        fits: dict[int, Fit] | None = None,
+    ) -> None:
+        """`fits`, by the id of each member, give the variables' values and the tables' entries."""
+        features = [seen_features(member, reader) for member in survey.rules]
+        self.features = {feature for own in features for feature in own}
+        self.table = sources.table(SUBJECT, reader.features, self.features, survey.seen_by_recourse)
+        # It belongs to no model, unless a transformation adds it to one.
+        self.variables = Var(AnyIndex, dense=False, name="rule")
+        self.variables.construct()
+        lines, shown = _lines_of(self.table, visible), self.table.column
+        self.rewritten = [*survey.rules, *(variable for variable, _ in survey.determined)]
+        self.members = []
+        for variable, own in zip(survey.rules, features, strict=True):
+            given, seen = (part[:, [shown[feature] for feature in own]] for part in lines)
+            fit = None if fits is None else fits[id(variable)]
+            self.members.append(self._member(variable, own, reader, given, seen, fit))
+        for variable, equality in survey.determined:
+            reader.substitute(variable, solved_for(variable, equality, reader))
+
+    def _member(
+        self,
+        variable: Any,
+        features: list[int],
+        reader: Reader,
+        given: Array,
+        visible: Array,
+        fit: Fit | None,
+    ) -> Member:
+        if is_rule(variable, "table"):
+            combinations = distinct_lines(given) if fit is None else fit.combinations
+            assert combinations is not None
+            is_trained = places_among(combinations, distinct_lines(visible)) >= 0
+            labels = [f"entry {place}" for place in range(len(combinations))]
+        else:
+            combinations, is_trained = None, np.append(True, _adds_something(visible))
+            labels = ["constant", *(f"slope {place}" for place in range(len(features)))]
+        own = [self.variables[f"{variable.name}, {label}"] for label in labels]
+        for place, entry in enumerate(own):
+            if combinations is not None:
+                entry.domain, entry.bounds = variable.domain, variable.bounds
+            elif fit is None and not is_trained[place]:
+                entry.bounds = 0, 0
+            if fit is not None:
+                entry.set_value(float(fit.values[place]), skip_validation=True)
+        columns = np.array([reader.column(entry) for entry in own], dtype=int)
+        if combinations is None:
+            pairs = zip([ONE, *features], columns.tolist(), strict=True)
+            reader.substitute(variable, Form(dict.fromkeys(pairs, 1.0)))
+        return Member(variable, features, columns, combinations, is_trained | (fit is not None))
+
+    def read_together(
+        self, survey: Survey, reader: Reader, sources: Sources, visible: Visible
+    ) -> tuple[dict[int, Declared], Table]:
+        """Without a second stage: the chance constraints that mention a rule, on one table."""
+        params = survey.seen_by_recourse
+        forms = {
+            c: read_rows(chance.rows, chance._subject, reader)
+            for c, chance in enumerate(survey.chances)
+            if id(chance) in survey.with_recourse
+        }
+        rows = [form for own, _ in forms.values() for form in own]
+        rows += [reader.read(variable, SUBJECT) for variable, _ in survey.determined]
+        used = self.features.union(*(form.features() for form in rows))
+        table = sources.table(SUBJECT, reader.features, used, params)
+        pilot, declared = pilot_of(table, visible), {}
+        for c, (own, origin) in forms.items():
+            chance = survey.chances[c]
+            terms = terms_of(own, table, chance._subject)
+            declared[c] = Declared(
+                chance, chance._target(), params, terms, table, np.array(origin), pilot
+            )
+        return declared, table
+
+    def lookups(self, table: Table, recourse: Sequence[Any]) -> Lookups | None:
+        """For the tables: which entry each scenario of the second stage meets."""
+        place = {id(variable): i for i, variable in enumerate(recourse)}
+        members = [member for member in self.members if id(member.variable) in place]
+        if not members:
+            return None
+        features, entries = table.features.take(np.arange(table.features.count)), []
+        for member in members:
+            assert member.combinations is not None
+            seen = features[:, [table.column[feature] for feature in member.features]]
+            found = places_among(seen, member.combinations[member.is_trained])
+            entries.append(np.append(member.columns[member.is_trained], -1)[found])
+        places = np.array([place[id(member.variable)] for member in members])
+        return Lookups(places, np.column_stack(entries))
+
+
+def seen_features(member: Any, reader: Reader) -> list[int]:
+    features = []
+    for item in member.sees:
+        form = reader.read(item, member._subject)
+        (feature, _), *others = form.linear
+        is_plain = not others and feature != ONE and form.linear[feature, ONE] == 1
+        features.append(feature if is_plain else reader.features.of_function(form.node()))
+    return features
+
+
+def stored_fits(survey: Survey) -> dict[int, Fit]:
+    """Those of the last solve that was loaded."""
+    fits = {}
+    for member in survey.rules:
+        if (fit := member.parent_component()._fits.get(member.index())) is None:
+            raise ModelError(f"{member._subject} has no values. Solve the model first.")
+        fits[id(member)] = fit
+    return fits
+
+
+def _lines_of(table: Table, visible: Visible) -> tuple[Array, Array]:
+    """The features of the scenarios that have weight, and of those that may be looked at."""
+    count = table.features.count
+    possible = np.arange(count) if table.weights is None else np.flatnonzero(table.weights)
+    given = table.features.take(possible)
+    seen = visible(count) if table.weights is None else None
+    return given, given if seen is None else given[seen]
+
+
+def _adds_something(seen: Array) -> Array:
+    """A mask of the columns that are neither constant nor a mix of earlier ones."""
+    centred = seen - seen.mean(axis=0)
+    rest, sizes = centred.T @ centred, (seen**2).sum(axis=0)
+    variances, is_new = np.diag(rest).copy(), np.zeros(seen.shape[1], dtype=bool)
+    for j in range(len(is_new)):
+        is_new[j] = rest[j, j] > _EXPLAINED * variances[j] + _EXPLAINED**2 * sizes[j]
+        if is_new[j]:
+            rest = rest - np.outer(rest[j], rest[j]) / rest[j, j]
+    return is_new
