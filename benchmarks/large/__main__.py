@@ -36,7 +36,7 @@ def measure(name: str, seed: int, time_limit: float | None) -> dict[str, Any]:
         found, total = results.chance, total + seconds
         if found.objective is None:
             return {"auto": found.status}
-        verdicts.append(family.judge(m))
+        verdicts.append(family.judge(m, found) if family.reads_report else family.judge(m))
         assert verdicts[-1].risk <= family.allowed_risk + 1e-12
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     by_hand, baseline = timed(family.by_hand)

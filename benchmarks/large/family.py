@@ -17,10 +17,12 @@ class Family(NamedTuple):
     model: Callable[[], Any]
     by_hand: Callable[[], Verdict | None]
     # It recounts a solved model with NumPy or SciPy alone.
-    judge: Callable[[Any], Verdict]
+    judge: Callable[..., Verdict]
     allowed_risk: float
     # For a rolling horizon: each moves the model on, and is followed by a further solve.
     rolls: Sequence[Callable[[Any], None]] = ()
+    # Whether the judge takes the report after the model.
+    reads_report: bool = False
 
 
 def solve_plain(m: Any, seconds: float, **options: Any) -> bool:

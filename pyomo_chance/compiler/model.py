@@ -156,7 +156,7 @@ def compile_model(
         program, chances = _with_free_probabilities(program, chances, free)
     unproved = _first_nonconvex(survey, program, declared, chances, later, PROVED)
     nonconvex = unproved and _first_nonconvex(survey, program, declared, chances, later, NEARLY)
-    problem = Problem(program, chances, nonconvex, unproved)
+    problem = Problem(program, chances, nonconvex, unproved, slopes=rules.slopes if rules else None)
     compiled = Compiled(
         problem,
         declared,

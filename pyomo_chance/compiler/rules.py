@@ -19,6 +19,7 @@ from ..algebra.formula import ONE
 from ..errors import ModelError
 from ..modeling.decision_rule import Fit, is_rule
 from ..scenarios.lookups import Lookups, distinct_lines, places_among
+from ..scenarios.problem import Slopes
 from .determined import solved_for
 from .forms import Form
 from .means import Visible
@@ -73,7 +74,8 @@ class Rules:
         self.variables.construct()
         lines, shown = _lines_of(self.table, visible), self.table.column
         self.rewritten = [*survey.rules, *(variable for variable, _ in survey.determined)]
-        self.members = []
+        self.members: list[Member] = []
+        self._deviations: dict[int, float] = {}
         for variable, own in zip(survey.rules, features, strict=True):
             given, seen = (part[:, [shown[feature] for feature in own]] for part in lines)
             fit = None if fits is None else fits[id(variable)]
@@ -108,9 +110,16 @@ class Rules:
                 entry.set_value(float(fit.values[place]), skip_validation=True)
         columns = np.array([reader.column(entry) for entry in own], dtype=int)
         if combinations is None:
+            self._deviations.update(zip(columns[1:].tolist(), visible.std(axis=0), strict=True))
             pairs = zip([ONE, *features], columns.tolist(), strict=True)
             reader.substitute(variable, Form(dict.fromkeys(pairs, 1.0)))
         return Member(variable, features, columns, combinations, is_trained | (fit is not None))
+
+    @property
+    def slopes(self) -> Slopes | None:
+        if not self._deviations:
+            return None
+        return Slopes(np.array(list(self._deviations)), np.array(list(self._deviations.values())))
 
     def read_together(
         self, survey: Survey, reader: Reader, sources: Sources, visible: Visible

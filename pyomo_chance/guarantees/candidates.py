@@ -15,6 +15,7 @@ from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.band_rows import smooth_band_point
 from ..search.elastic import elastic, evenly_elastic
+from ..search.simplest import simplest
 from ..search.state import Search
 from .mixing import groups_of, loading_columns
 
@@ -83,7 +84,7 @@ class Training:
                     points.insert(0, _safest(out_of_reach, self.is_smooth))
             for point in points:
                 if point is not None and search.is_better(point, best):
-                    best = point
+                    best = point = simplest(part, point)
                     yield Point(point.x, point.objective, point.duals), part.problem
 
     def with_shared_loadings_fixed(self) -> Training:

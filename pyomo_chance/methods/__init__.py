@@ -6,6 +6,7 @@ search, bounds.
 
 from collections.abc import Callable
 
+from ..search.simplest import prefer_simple_rules
 from ..search.state import Search
 from . import band, bigm, cvar, socp
 from .auto.default import auto, search_with_chooser
@@ -38,3 +39,4 @@ def run_method(name: str, search: Search) -> None:
         METHODS[name](search)
     else:
         search_with_chooser(search, METHODS[name])
+    prefer_simple_rules(search)

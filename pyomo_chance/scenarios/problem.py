@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,13 @@ _WORK_OF_A_CALL = 0.08
 _SOLVER_SLACK = 1e-9
 
 
+class Slopes(NamedTuple):
+    """The slopes of affine decision rules, and the standard deviation of what each multiplies."""
+
+    columns: Array
+    deviations: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     program: Program
@@ -41,6 +48,7 @@ class Problem:
     epigraphs: tuple[tuple[int, Node], ...] = ()
     # With one, the constraints that it names can be evaluated only at a point with its recourse.
     stage: SecondStage | None = None
+    slopes: Slopes | None = None
 
     @property
     def has_curves(self) -> bool:

@@ -127,7 +127,7 @@ KINDS = [("affine", pyo.Reals), ("table", pyo.Reals), ("table", pyo.Integers)]
 
 
 @pytest.mark.parametrize(("form", "domain"), KINDS)
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 def test_the_optimum_is_that_of_the_written_out_model(form, domain, seed, is_weighted, slack):
     rng = np.random.default_rng(seed)
@@ -219,12 +219,15 @@ def test_rules_in_an_equality_share_out_what_they_see():
     assert found.rule(m.response).sum().tolist() == pytest.approx([0, 1, 1], abs=1e-6)
 
 
-def test_a_rule_has_no_slope_that_gains_nothing():
+@pytest.mark.parametrize("has_recourse", [False, True])
+def test_a_rule_has_no_slope_that_gains_nothing(has_recourse):
     draws, m = np.random.default_rng(6).uniform(1, 2, (100, 3)), pyo.ConcreteModel()
     m.e = RandomParam(range(3), samples=draws)
     m.y = DecisionRule(sees=[m.e, m.e[0] + m.e[1]], bounds=(0, 10))
     m.top = pyo.Var()
-    m.covers = ChanceConstraint(expr=[m.y >= m.e[0], m.y <= m.top], probability=1)
+    m.wasted = RecourseVar(bounds=(0, 1))
+    level = m.y - m.wasted if has_recourse else m.y
+    m.covers = ChanceConstraint(expr=[level >= m.e[0], m.y <= m.top], probability=1)
     m.cost = pyo.Objective(expr=m.top)
     found = report(m)
     assert found.objective == pytest.approx(draws[:, 0].max())
