@@ -9,6 +9,7 @@ import numpy as np
 
 from ..formulations.lifting import Lifted, lifted
 from ..formulations.margins import with_margins
+from ..formulations.matching import with_matched_equalities
 from ..guarantees.mixing import duals_at
 from ..masters.highs import own_thread_pool
 from ..methods.auto.cone_start import FACTORS
@@ -83,7 +84,7 @@ def _attempt(run: Run, task: Task, explains: bool = False) -> Outcome:
     """Search the problem with its margins and in its lifted form, and map what is found back."""
 
     def rewritten(problem: Problem) -> Lifted:
-        return lifted(with_margins(problem), run.masters.needs_tangents)
+        return lifted(with_margins(with_matched_equalities(problem)), run.masters.needs_tangents)
 
     size, unseen = task.problem.program.size, task.unseen
     whole = lift = for_tests = rewritten(task.problem)

@@ -49,7 +49,7 @@ def is_wide(context: Context) -> bool:
     is_random, rows = np.zeros(search.program.size + 1, dtype=bool), 0
     for chance in search.chances:
         terms = chance.terms
-        if terms.curves or chance.keeps_all:
+        if terms.curves or (chance.keeps_all and not chance.is_guard):
             return False
         is_random[terms.variable[terms.feature != ONE]] = True
         rows += int((~terms.has_fixed_coefficients).sum())
