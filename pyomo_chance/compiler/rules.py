@@ -18,19 +18,18 @@ from ..algebra.arrays import Array
 from ..algebra.formula import ONE
 from ..errors import ModelError
 from ..modeling.decision_rule import Fit, is_rule
-from ..scenarios.lookups import Lookups, distinct_lines, places_among
+from ..scenarios.lookups import Lookups, places_among
 from ..scenarios.problem import Slopes
 from .determined import solved_for
 from .forms import Form
 from .means import Visible
 from .reader import Reader
+from .seen import Seen
 from .sources import Sources, Table
 from .stochastic import Declared, pilot_of, read_rows, terms_of
 from .survey import Survey
 
 SUBJECT = "The decision rules"
-# A thing that is seen adds nothing if earlier ones explain all but this share of its variance.
-_EXPLAINED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,33 +71,27 @@ class Rules:
         # It belongs to no model, unless a transformation adds it to one.
         self.variables = Var(AnyIndex, dense=False, name="rule")
         self.variables.construct()
-        lines, shown = _lines_of(self.table, visible), self.table.column
+        self._seen = Seen(self.table, visible)
         self.rewritten = [*survey.rules, *(variable for variable, _ in survey.determined)]
-        self.members: list[Member] = []
         self._deviations: dict[int, float] = {}
-        for variable, own in zip(survey.rules, features, strict=True):
-            given, seen = (part[:, [shown[feature] for feature in own]] for part in lines)
-            fit = None if fits is None else fits[id(variable)]
-            self.members.append(self._member(variable, own, reader, given, seen, fit))
+        self.members = [
+            self._member(variable, own, reader, None if fits is None else fits[id(variable)])
+            for variable, own in zip(survey.rules, features, strict=True)
+        ]
         for variable, equality in survey.determined:
             reader.substitute(variable, solved_for(variable, equality, reader))
 
     def _member(
-        self,
-        variable: Any,
-        features: list[int],
-        reader: Reader,
-        given: Array,
-        visible: Array,
-        fit: Fit | None,
+        self, variable: Any, features: list[int], reader: Reader, fit: Fit | None
     ) -> Member:
         if is_rule(variable, "table"):
-            combinations = distinct_lines(given) if fit is None else fit.combinations
+            combinations, visible = self._seen.combinations(features)
+            combinations = combinations if fit is None else fit.combinations
             assert combinations is not None
-            is_trained = places_among(combinations, distinct_lines(visible)) >= 0
+            is_trained = places_among(combinations, visible) >= 0
             labels = [f"entry {place}" for place in range(len(combinations))]
         else:
-            combinations, is_trained = None, np.append(True, _adds_something(visible))
+            combinations, is_trained = None, np.append(True, self._seen.adds_something(features))
             labels = ["constant", *(f"slope {place}" for place in range(len(features)))]
         own = [self.variables[f"{variable.name}, {label}"] for label in labels]
         for place, entry in enumerate(own):
@@ -110,7 +103,8 @@ class Rules:
                 entry.set_value(float(fit.values[place]), skip_validation=True)
         columns = np.array([reader.column(entry) for entry in own], dtype=int)
         if combinations is None:
-            self._deviations.update(zip(columns[1:].tolist(), visible.std(axis=0), strict=True))
+            deviations = self._seen.deviations(features)
+            self._deviations.update(zip(columns[1:].tolist(), deviations, strict=True))
             pairs = zip([ONE, *features], columns.tolist(), strict=True)
             reader.substitute(variable, Form(dict.fromkeys(pairs, 1.0)))
         return Member(variable, features, columns, combinations, is_trained | (fit is not None))
@@ -178,24 +172,3 @@ def stored_fits(survey: Survey) -> dict[int, Fit]:
             raise ModelError(f"{member._subject} has no values. Solve the model first.")
         fits[id(member)] = fit
     return fits
-
-
-def _lines_of(table: Table, visible: Visible) -> tuple[Array, Array]:
-    """The features of the scenarios that have weight, and of those that may be looked at."""
-    count = table.features.count
-    possible = np.arange(count) if table.weights is None else np.flatnonzero(table.weights)
-    given = table.features.take(possible)
-    seen = visible(count) if table.weights is None else None
-    return given, given if seen is None else given[seen]
-
-
-def _adds_something(seen: Array) -> Array:
-    """A mask of the columns that are neither constant nor a mix of earlier ones."""
-    centred = seen - seen.mean(axis=0)
-    rest, sizes = centred.T @ centred, (seen**2).sum(axis=0)
-    variances, is_new = np.diag(rest).copy(), np.zeros(seen.shape[1], dtype=bool)
-    for j in range(len(is_new)):
-        is_new[j] = rest[j, j] > _EXPLAINED * variances[j] + _EXPLAINED**2 * sizes[j]
-        if is_new[j]:
-            rest = rest - np.outer(rest[j], rest[j]) / rest[j, j]
-    return is_new
