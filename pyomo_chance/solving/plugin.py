@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 import time
 from collections.abc import Mapping
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -34,6 +35,7 @@ from .gate import report_of
 from .memory import Memory, memory_of, started_from
 from .options import Options
 from .planning import prepare
+from .price import Prices
 from .radius import largest_radius
 from .report import Report
 from .stated import compile_as_stated
@@ -171,6 +173,10 @@ class ChanceSolver:
             )
         else:
             remember_draws(survey, compiled.sources)
+            prices = Prices(compiled, task, point)
+            for c, item in enumerate(compiled.declared):
+                if item.component is not survey.guard:
+                    report[item.component]._find_price = partial(prices.of, c)
             if settings.load_solutions:
                 _load(model, compiled, point, results, suffix if wants_duals else None)
                 for rule, fits in fitted_rules(compiled, task, point.x):

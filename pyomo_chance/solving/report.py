@@ -90,6 +90,7 @@ class ConstraintReport:
     #: With decision rules, the unseen scenarios in which one breaks its bounds or an ordinary row,
     #: or has no table entry. Each counts as a violation.
     rule_failures: int | None = None
+    _find_price: Callable[[], float | None] | None = None
 
     @property
     def rows(self) -> Any:
@@ -98,6 +99,21 @@ class ConstraintReport:
         Rows without names have their positions. The worst miss of one that never fails is 0.
         """
         return rows_frame(self.row_violations, self._rows)
+
+    @cached_property
+    def price(self) -> float | None:
+        """An estimate of the objective's slope in `probability`, computed when it is first read.
+
+        It is positive when minimising, and 0 for a slack constraint. It is None with integers, a
+        variable probability, a Wasserstein ball or nonlinear recourse, and without an answer.
+        """
+        find, self._find_price = self._find_price, None
+        return None if find is None else find()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored report keeps the price, and not the whole problem that it is found from."""
+        price = self.price
+        return {**self.__dict__, "price": price}
 
     @cached_property
     def violated(self) -> list[Any]:

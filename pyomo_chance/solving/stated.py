@@ -93,7 +93,7 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
     """The problem to solve, and how it stands for the distributions."""
     problem, sources = compiled.problem, compiled.sources
     stated, plain = sources.sampling.stated, _plain_and_stated(survey, compiled)
-    exact = _exact_forms(compiled, plain)
+    exact = exact_forms(compiled, plain)
     kinds = {c: kind for c, (kind, _) in exact.items()}
     kinds |= {c: "outcomes" for c in plain if compiled.declared[c].table.scenarios.is_listed}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
@@ -174,7 +174,7 @@ def _drawn(compiled: Compiled, numbers: list[int]) -> list[int]:
 def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[str, int]:
     """The number of draws of each part that has no exact form."""
     problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
-    stated, exact, wanted = compiled.sources.sampling.stated, _exact_forms(compiled, plain), {}
+    stated, exact, wanted = compiled.sources.sampling.stated, exact_forms(compiled, plain), {}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
     is_discrete = _tied_to(problem.program, problem.program.integer)
     for c in drawn:
@@ -268,7 +268,7 @@ def _require_visible_risk(item: Declared, risk: float, count: int, fresh_count: 
         )
 
 
-def _exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, Chance]]:
+def exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, Chance]]:
     problem, quantiles, cones = compiled.problem, {}, {}
     for c in _drawn(compiled, plain):
         item, chance = compiled.declared[c], problem.chances[c]

@@ -1,0 +1,76 @@
+"""The optimum near an answer with recourse is found here, without any search.
+
+Each constraint gives up the scenarios that are worst at the answer, as many as its budget allows.
+What is left is a convex problem.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..recourse.linear import LinearRecourse
+from ..requirements import WithRecourse
+from ..scenarios.point import Point
+from .l_shaped import Cutting, Goal, Subproblems
+from .state import Search
+
+# Two optima are subtracted, so each must be found to a far smaller share than their difference.
+_GAP = 1e-6
+# The box that stands in for missing bounds is so many typical sizes wide.
+_RADIUS = 1e6
+
+
+class FrozenRecourse:
+    """The recourse must be linear. Its scenarios are ranked by Farkas rays."""
+
+    def __init__(self, search: Search, point: Point) -> None:
+        own = search.requirement(WithRecourse)
+        assert isinstance(own.solver, LinearRecourse) and point.recourse is not None
+        self._search, self._x, self._recourse, self._stage = search, point.x, own.solver, own.stage
+        self._subproblems = Subproblems(own.solver, own.chances, 0.0, search.clock.work)
+        self._scenarios = np.flatnonzero(own.stage.weights)
+        self._failing = np.zeros((own.stage.count, len(own.chances)), dtype=bool)
+        for place, chance in enumerate(own.chances):
+            misses = own.stage.misses(chance.terms, point.x, point.recourse)
+            self._failing[:, place] = (misses > search.program.tolerance).any(axis=1)
+
+    def optimum(self, changed: Search, c: int) -> float | None:
+        """`changed` is the same search with another budget for the constraint `c`."""
+        dropped = self._failing.copy()
+        if c in self._stage.chances:
+            place, recourse = self._stage.chances.index(c), self._recourse
+            dropped[:, place] = False
+            recourse.feasible(self._x, self._scenarios, dropped[self._scenarios])
+            rays = recourse.rays[np.flatnonzero(recourse.users(recourse.rays)[:, place])]
+            on_rays = recourse.chance_of(changed.chances[c], rays, changed.program.typical)
+            dropped[on_rays.discards(self._x), place] = True
+        lower, upper = changed.program.box(_RADIUS)
+        program = replace(changed.program, lower=lower, upper=upper)
+        first = changed.on(changed.problem.first_stage().with_program(program))
+        point = Cutting(self._subproblems, dropped).solve(first, program, self._x, Goal(_GAP))
+        return None if point is None else point.objective
+
+    def best_saving(self, c: int) -> float:
+        """The most recourse cost that giving up one more scenario would save in it."""
+        stage = self._stage
+        if c not in stage.chances or stage.cost is None or not stage.may_save:
+            return 0.0
+        place, dropped = stage.chances.index(c), self._failing.copy()
+        kept = self._scenarios[~dropped[self._scenarios, place]]
+        costs = []
+        for is_dropped in (False, True):
+            dropped[:, place] = is_dropped
+            recourse = self._recourse.cheapest(self._x, kept, dropped[kept])
+            costs.append(stage.costs(self._x, recourse, kept))
+        return float(np.nan_to_num(costs[0] - costs[1]).max(initial=0.0))
+
+    def spends_on_savings(self, c: int) -> bool:
+        """Whether it gives up scenarios that it could serve, because that is cheaper."""
+        if c not in self._stage.chances or self._stage.cost is None:
+            return False
+        place, dropped = self._stage.chances.index(c), self._failing.copy()
+        failing = np.flatnonzero(dropped[:, place])
+        dropped[:, place] = False
+        return bool(self._recourse.feasible(self._x, failing, dropped[failing]).any())

@@ -1,0 +1,166 @@
+"""The price of a constraint is the objective's slope in its probability, found when it is read.
+
+The scenarios keep the ranking that they have at the answer, and the problem is solved at a slightly
+lower and a slightly higher risk. By the envelope theorem a new ranking would change nothing to
+first order. The difference is the rows' duals times the spacing of the outcomes near the boundary.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..compiler.model import Compiled
+from ..errors import ModelError
+from ..formulations.lifting import Lifted, lifted
+from ..formulations.margins import with_margins
+from ..formulations.matching import with_matched_equalities
+from ..masters.highs import own_thread_pool
+from ..methods import run_method
+from ..modeling.ambiguity import Moments
+from ..recourse.linear import why_not_linear
+from ..running.clock import Clock
+from ..running.log import Log
+from ..running.run import Run, Settings
+from ..running.stops import GaveUp, Stop
+from ..scenarios.chance import Chance
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
+from ..search.finish import finish_exactly
+from ..search.frozen import FrozenRecourse
+from ..search.state import Search
+from .fresh import backend_for
+from .stated import exact_forms
+from .task import Task
+
+# The risk moves by this share, over the fifth root of the number of scenarios that may fail. That
+# rate balances noise against bias, as it does for a kernel estimate of a density.
+_BANDWIDTH = 0.9
+# Where a distribution is solved exactly there is no noise, and the risk moves by this share.
+_EXACT_STEP = 0.05
+# A difference below this share of the objective is the solver's noise.
+_NOISE = 1e-9
+
+
+class Prices:
+    """It holds what the prices of one answer need, and does nothing until one is asked for."""
+
+    def __init__(self, compiled: Compiled, task: Task, point: Point) -> None:
+        self._compiled, self._task, self._point = compiled, task, point
+
+    def of(self, c: int) -> float | None:
+        part = next(part for part in self._task.parts if c in part.numbers)
+        problem = part.of(self._task.problem)
+        if self._task.options.method == "socp":
+            cones = (replace(own, is_cone=own.ambiguity is None) for own in problem.chances)
+            problem = problem.with_chances(cones)
+        if not _has_slope(problem):
+            return None
+        x = np.where(part.columns, self._point.x, 0.0)
+        slope = None
+        with suppress(GaveUp, Stop, ModelError), own_thread_pool():
+            place = part.numbers.index(c)
+            near = _Near(problem, replace(self._point, x=x), self._task, place)
+            slope = near.slope(*self._neighbours(c, problem.chances[place]))
+        return None if slope is None else self._compiled.sense * slope + 0.0
+
+    def _neighbours(self, c: int, chance: Chance) -> tuple[list[Chance], list[float]]:
+        """The constraint at a lower risk, as it is, and at a higher one; and those risks."""
+        compiled = self._compiled
+        target, route = compiled.declared[c].target, self._task.assessors[c].route
+        risk = chance.risk if target.probability is None else 1 - target.probability
+        is_quantile = route == "quantile"
+        if is_quantile or chance.is_cone or isinstance(target.ambiguity, Moments):
+            step = _EXACT_STEP * min(risk, 1 - risk)
+        else:
+            failing = min(risk, 1 - risk) * chance.total_mass
+            step = max(round(_BANDWIDTH * failing**0.8), 1) / chance.total_mass
+        # A cone is convex only up to a risk of one half.
+        most = 0.5 if chance.is_cone else 1.0
+        risks = [max(risk - step, 0.0), risk, min(risk + step, most)]
+        if not is_quantile and target.ambiguity is None:
+            return [chance.at_risk(own) for own in risks], risks
+        chances = []
+        for own in risks:
+            changed = compiled.with_targets({c: target._replace(probability=1 - own)})
+            forms = exact_forms(changed, [c]) if is_quantile else {}
+            chances.append(forms[c][1] if forms else changed.problem.chances[c])
+        return chances, risks
+
+
+def _has_slope(problem: Problem) -> bool:
+    """Integers make steps of the objective. The other kinds cannot be solved without a search."""
+    if problem.program.is_discrete or problem.probability_columns:
+        return False
+    if any(chance.ball is not None for chance in with_margins(problem).chances):
+        return False
+    if problem.stage is None:
+        return True
+    is_plain = not any(chance.is_cone for chance in problem.chances)
+    return is_plain and problem.stage.lookups is None and why_not_linear(problem) is None
+
+
+class _Near:
+    """A problem near its answer, in which the constraint `c` changes."""
+
+    def __init__(self, problem: Problem, point: Point, task: Task, c: int) -> None:
+        self._problem, self._point, self._c = problem, point, c
+        options = task.options
+        settings = Settings(options.weight, options.polish_iterations, options.size_limit, [], None)
+        rng = np.random.default_rng(options.seed)
+        self._run = Run(backend_for(problem, options), rng, settings, Clock(), Log())
+
+    def slope(self, chances: list[Chance], risks: list[float]) -> float | None:
+        """A central difference, or a one-sided one where the lower risk cannot be reached."""
+        if self._recourse is not None and self._recourse.spends_on_savings(self._c):
+            return self._recourse.best_saving(self._c)
+        safer, risk = self._optimum(chances[0]), risks[0]
+        if safer is None:
+            safer, risk = self._optimum(chances[1]), risks[1]
+        bolder = self._optimum(chances[2])
+        if safer is None or bolder is None or risk == risks[2]:
+            return None
+        if safer - bolder <= _NOISE * abs(safer):
+            return 0.0
+        return (safer - bolder) / (risks[2] - risk)
+
+    @cached_property
+    def _recourse(self) -> FrozenRecourse | None:
+        if self._problem.stage is None:
+            return None
+        search, lift = self._search(self._problem)
+        return FrozenRecourse(search, replace(self._point, x=lift.point(self._point.x)))
+
+    def _search(self, problem: Problem) -> tuple[Search, Lifted]:
+        masters = self._run.masters
+        lift = lifted(with_margins(with_matched_equalities(problem)), masters.needs_tangents)
+        run = replace(self._run, masters=masters.fitted_to(lift.problem))
+        return Search(run, lift.problem, start=lift.point(self._point.x)), lift
+
+    def _optimum(self, chance: Chance) -> float | None:
+        chances = list(self._problem.chances)
+        chances[self._c] = chance
+        search, lift = self._search(self._problem.with_chances(chances))
+        x = search.start
+        assert x is not None
+        if self._recourse is not None:
+            found = self._recourse.optimum(search, self._c)
+        elif search.is_plain and search.problem.nonconvex is None:
+            point = finish_exactly(search, x, rounds=1)
+            found = None if point is None else point.objective
+        else:
+            kept = (own if own.is_cone else _on_kept(own, x) for own in search.chances)
+            start = None if search.problem.nonconvex is None else x
+            search = search.on(search.problem.with_chances(kept), start)
+            run_method("auto", search)
+            found = None if search.best is None else search.best.objective
+        return None if found is None else lift.objective(found)
+
+
+def _on_kept(chance: Chance, x: Array) -> Chance:
+    kept = np.setdiff1d(np.arange(chance.count), chance.discards(x))
+    return chance.on(kept, 0) if len(kept) else chance

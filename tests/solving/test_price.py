@@ -1,0 +1,105 @@
+"""Prices against closed forms and against the frontier. All data is synthetic."""
+
+import pickle
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+
+from pyomo_chance import (
+    ChanceConstraint,
+    Expectation,
+    Moments,
+    RandomParam,
+    RecourseVar,
+    frontier,
+)
+
+from ..models import report
+
+COUNT = 100_000
+Z = stats.norm.ppf(0.95)
+# The slope of the standard normal quantile at 0.95.
+SPACING = 1 / stats.norm.pdf(Z)
+
+
+def normals(*shape):
+    return np.random.default_rng(0).normal(size=(COUNT, *shape))
+
+
+def stock(domain=pyo.Reals, least=0, data=None, **target):
+    m = pyo.ConcreteModel()
+    m.demand = RandomParam(**(data or {"samples": 10 + 2 * normals()}))
+    m.x = pyo.Var(domain=domain, bounds=(least, None))
+    m.enough = ChanceConstraint(expr=m.x >= m.demand, probability=0.95, **target)
+    m.cost = pyo.Objective(expr=3 * m.x)
+    return m
+
+
+@pytest.mark.parametrize("target", [{}, {"confidence": 0.9}])
+def test_one_row(target):
+    assert report(stock(**target))["enough"].price == pytest.approx(6 * SPACING, rel=0.1)
+
+
+def test_weights_and_distributions():
+    wide = np.linspace(0, 20, 5_000)
+    weighted = {"samples": wide, "weights": stats.norm.pdf(wide, 10, 2)}
+    for data in (weighted, {"distribution": stats.norm(10, 2)}):
+        assert report(stock(data=data))["enough"].price == pytest.approx(6 * SPACING, rel=0.04)
+
+
+def test_moments():
+    """Cantelli's factor is sqrt(p / (1 - p))."""
+    m = stock(data={"distribution": stats.norm(10, 2)}, ambiguity=Moments())
+    assert report(m)["enough"].price == pytest.approx(6 / 2 / np.sqrt(19) / 0.05**2, rel=0.1)
+
+
+def test_slack_constraints_cost_nothing_and_integers_have_no_price():
+    assert report(stock(least=15))["enough"].price == 0
+    assert report(stock(pyo.Integers))["enough"].price is None
+
+
+@pytest.mark.parametrize("is_stated", [False, True])
+def test_a_portfolio_loses_with_its_probability(is_stated):
+    means, deviations, m = np.array([1.1, 1.1]), np.array([0.1, 0.2]), pyo.ConcreteModel()
+    data = {"samples": means + deviations * normals(2)}
+    m.r = RandomParam(
+        [0, 1], **({"distribution": stats.norm(means, deviations)} if is_stated else data)
+    )
+    m.x, m.floor = pyo.Var([0, 1], bounds=(0, 1)), pyo.Var()
+    m.whole = pyo.Constraint(expr=m.x[0] + m.x[1] == 1)
+    m.safe = ChanceConstraint(expr=m.r[0] * m.x[0] + m.r[1] * m.x[1] >= m.floor, probability=0.95)
+    m.goal = pyo.Objective(expr=m.floor, sense=pyo.maximize)
+    least = (deviations**-2.0).sum() ** -0.5
+    found = pickle.loads(pickle.dumps(report(m)))
+    assert found["safe"].price == pytest.approx(-least * SPACING, rel=0.01 if is_stated else 0.1)
+
+
+def test_joint_rows():
+    """Each of three like rows holds with the cube root of the probability."""
+    m = pyo.ConcreteModel()
+    m.d, m.x = RandomParam(range(3), samples=normals(3)), pyo.Var(range(3))
+    m.all = ChanceConstraint(expr=[m.x[i] >= m.d[i] for i in m.x], probability=0.9)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    each = 0.9 ** (1 / 3)
+    slope = each / 0.9 / stats.norm.pdf(stats.norm.ppf(each))
+    assert report(m)["all"].price == pytest.approx(slope, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "shedding", [None, *(pytest.param(cost, marks=pytest.mark.study) for cost in (5.0, 0.5))]
+)
+def test_recourse_agrees_with_the_frontier(shedding):
+    """Where shedding is cheaper than making, the budget also goes to savings."""
+    m = pyo.ConcreteModel()
+    m.d = RandomParam([0, 1], samples=10 + normals(2)[:30_000] * [2, 1])
+    m.size = pyo.Var([0, 1], bounds=(0, 50))
+    m.made, m.shed = RecourseVar([0, 1], bounds=(0, None)), RecourseVar(bounds=(0, None))
+    m.limit = pyo.Constraint([0, 1], rule={i: m.made[i] <= m.size[i] for i in (0, 1)})
+    m.balance = pyo.Constraint(expr=m.made[0] + m.made[1] + m.shed >= m.d[0] + m.d[1])
+    m.served = ChanceConstraint(expr=m.shed <= 0, probability=0.95)
+    running = Expectation(m.made[0] + 2 * m.made[1] + shedding * m.shed) if shedding else 0
+    m.cost = pyo.Objective(expr=3 * m.size[0] + 2.5 * m.size[1] + running)
+    low, high = frontier(m, m.served, [0.94, 0.96])["objective"]
+    assert report(m)["served"].price == pytest.approx((high - low) / 0.02, rel=0.1)
