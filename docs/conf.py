@@ -25,7 +25,7 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 _SIDEBAR = {
     "Start": ["docs/tutorial", "docs/gallery", "docs/troubleshooting"],
     "Manual": [
-        *("docs/modelling", "docs/distributions", "docs/recourse"),
+        *("docs/modelling", "docs/distributions", "docs/recourse", "docs/decision-rules"),
         *("docs/pyomo-components", "docs/guarantees"),
         *("docs/ambiguity", "docs/combinations"),
         *("docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),

@@ -20,7 +20,7 @@ from .parts import (
     Model,
     Part,
 )
-from .recourse import ContestedRecourse, Recourse
+from .recourse import ContestedRecourse, Recourse, RuledRecourse
 from .terms import MeanCost
 
 # A low confidence lets a run see whether certificates are false too often.
@@ -47,6 +47,7 @@ class Recipe:
     has_random_recourse: bool = False
     has_recourse_cost: bool = False
     has_rival: bool = False
+    has_rule: bool = False
     # This draws the set from a generator.
     ambiguity: object = None
     confidence: float | None = None
@@ -87,6 +88,7 @@ FEATURES = {
     "random recourse": {"has_recourse": True, "has_random_recourse": True},
     "recourse cost": {"has_recourse": True, "has_recourse_cost": True},
     "contested recourse": {"has_recourse": True, "has_rival": True},
+    "decision rule": {"has_recourse": True, "has_rule": True, "has_rival": False},
     "finite": {"constants": FINITE},
     "quantile": {"constants": SKEWED, "slopes": FIXED},
     "cone": {"constants": NORMAL, "slopes": NORMAL},
@@ -205,6 +207,10 @@ def _draw_recourse(rng, recipe, lines):
     has_needs = 1 < lines < LINES_FOR_A_CERTIFICATE and rng.random() < 0.3
     needs = rng.uniform(-1, 1.4, lines).round(2) if has_needs else None
     price = round(rng.uniform(0.3, 3), 2) if recipe.has_recourse_cost else 0.0
+    if recipe.has_rule:
+        form = "table" if recipe.has_integer_recourse or rng.random() < 0.5 else "affine"
+        signals = np.arange(lines) % 2.0
+        return RuledRecourse(recipe.has_integer_recourse, price, needs, signals, form)
     if not recipe.has_rival:
         return Recourse(recipe.has_integer_recourse, price, needs)
     limits = rng.uniform(0.2, 2, lines).round(2)
@@ -221,7 +227,7 @@ def _draw_sources(rng, recipe, is_open, ambiguity):
     sources[:, CONSTANT] = recipe.constants
     if recipe.has_random_recourse:
         sources[:, RECOURSE] = TABLE
-    if (recipe.has_weights or recipe.has_rival) and not (sources == TABLE).any():
+    if (recipe.has_weights or recipe.has_rival or recipe.has_rule) and not (sources == TABLE).any():
         sources[:, 0] = TABLE
     return sources
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_chance import ChanceConstraint, Expectation, RandomParam, RecourseVar
+from pyomo_chance import ChanceConstraint, DecisionRule, Expectation, RandomParam, RecourseVar
 
 MOST_RECOURSE = 2.0
 
@@ -23,10 +23,13 @@ class Recourse:
         room = min(1 + x[0] / 2, MOST_RECOURSE)
         return np.floor(room + 1e-6) if self.is_integer else room
 
+    def declare(self, block, as_table, **settings):
+        return RecourseVar(**settings)
+
     def write(self, block, x, as_table):
         """Adds `block.y` to the Pyomo model, and returns its cost."""
         domain = pyo.Integers if self.is_integer else pyo.Reals
-        block.y = RecourseVar(domain=domain, bounds=(0, MOST_RECOURSE))
+        block.y = self.declare(block, as_table, domain=domain, bounds=(0, MOST_RECOURSE))
         block.room = pyo.Constraint(expr=block.y <= 1 + x[0] / 2)
         if self.needs is not None:
             block.need = RandomParam(samples=as_table(self.needs))
@@ -81,4 +84,31 @@ class ContestedRecourse(Recourse):
     def fault(self, x, y, shares, tolerance):
         if shares @ (y > self.limits + tolerance) > self.risk + 1e-9:
             return "breaks the rival constraint too often"
+        return super().fault(x, y, shares, tolerance)
+
+
+@dataclass(frozen=True)
+class RuledRecourse(Recourse):
+    """y sees only a signal of 0 or 1, on which an affine rule is as free as a table."""
+
+    signals: np.ndarray
+    form: str
+
+    def declare(self, block, as_table, **settings):
+        block.signal = RandomParam(samples=as_table(self.signals))
+        return DecisionRule(sees=[block.signal], form=self.form, **settings)
+
+    def add_to(self, program, x, shares, lines):
+        copies, first = super().add_to(program, x, shares, lines), {}
+        for y, share, served in zip(copies, shares, lines, strict=True):
+            if share:
+                other = first.setdefault(self.signals[served].max(), y)
+                program.at_most_zero([y - other, other - y])
+        return copies
+
+    def fault(self, x, y, shares, tolerance):
+        for signal in (0, 1):
+            own = y[(self.signals == signal) & (shares > 0)]
+            if len(own) and np.ptp(own) > tolerance:
+                return "sees more than its signal"
         return super().fault(x, y, shares, tolerance)
