@@ -85,8 +85,8 @@ class Rules:
         self, variable: Any, features: list[int], reader: Reader, fit: Fit | None
     ) -> Member:
         if is_rule(variable, "table"):
-            combinations, visible = self._seen.combinations(features)
-            combinations = combinations if fit is None else fit.combinations
+            given, visible = self._seen.combinations(features)
+            combinations = given if fit is None else fit.combinations
             assert combinations is not None
             is_trained = places_among(combinations, visible) >= 0
             labels = [f"entry {place}" for place in range(len(combinations))]

@@ -68,6 +68,9 @@ _SECONDS_FOR_A_SECOND_LOOK = 0.5
 _SECONDS_OF_GRACE = 0.3
 # The waiting thread looks for Ctrl-C and at the clock this often.
 _SECONDS_BETWEEN_LOOKS = 0.1
+# Without a basis, a linear program with so many rows and columns is solved several times sooner by
+# presolve and an interior point method than by the simplex method.
+_LARGE_PROGRAM = 8_000
 # Earlier incumbents than these are seldom better than what the search has.
 _MOST_OTHERS = 6
 # The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
@@ -190,7 +193,7 @@ class HighsMaster:
         elif self._program.quadratic is not None:
             settings = quadratic_settings(self._program.size, len(self._ids))
             apply_options(highs, {**settings, **self._options})
-        status = self._run(deadline)
+        status = self._run_first(deadline) if self._is_large_and_new else self._run(deadline)
         for settings in _AFTER_NUMERICAL_TROUBLE:
             if status not in _STATUS:
                 status = self._run_afresh(deadline, settings)
@@ -206,6 +209,19 @@ class HighsMaster:
         if self._dropped_count > 8 + len(self._ids) // 5:
             self._delete_dropped()
         return solution
+
+    @property
+    def _is_large_and_new(self) -> bool:
+        highs, is_linear = self._highs, self._program.quadratic is None and not self._is_integer
+        is_large = min(highs.getNumRow(), highs.getNumCol()) >= _LARGE_PROGRAM
+        return is_linear and is_large and not highs.getBasis().valid
+
+    def _run_first(self, deadline: float) -> str:
+        """Only an optimum is taken from the interior point method. Simplex settles the rest."""
+        status = self._run_afresh(deadline, {"presolve": "on", "solver": "ipm"})
+        if status in ("kOptimal", "kInterrupt", "kTimeLimit"):
+            return status
+        return self._run_afresh(deadline, {})
 
     def _run(self, deadline: float) -> str:
         highs = self._highs

@@ -180,7 +180,7 @@ class Condensed:
         """Rows that have not bound since the last time go, once they are the greater part."""
         is_firm = self._elimination.is_firm[self._rows]
         keep = is_firm | self._has_bound[self._rows]
-        if np.count_nonzero(~keep) > max(np.count_nonzero(keep & ~is_firm), _FEW_ROWS):
+        if np.count_nonzero(~keep) > max(int((keep & ~is_firm).sum()), _FEW_ROWS):
             self._rows, self._norms = self._rows[keep], self._norms[keep]
             self._lines, self._has_bound[:] = self._lines[keep], False
             self._write()

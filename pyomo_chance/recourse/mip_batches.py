@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..masters.scenario_mip import Lines, ScenarioMip
 from ..running.run import Run
 from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
-from .workers import _mapped
+from .workers import mapped
 
 # HiGHS sees the rows unscaled, so their coefficients must lie within this factor of 1.
 _WELL_SCALED = 1e5
@@ -65,7 +64,7 @@ class MipBatches:
         for start in range(0, len(parts), _BATCHES_AT_ONCE):
             own = parts[start : start + _BATCHES_AT_ONCE]
             batches = [self._lines(x, scenarios[part], dropped[part], is_priced) for part in own]
-            answers: list[Any] = _mapped(self._mip, batches, run, len(own) > 1)  # type: ignore[arg-type]
+            answers = mapped(self._mip.solve, batches, run, len(own) > 1)
             for part, found in zip(own, answers, strict=True):
                 points[part] = found.points
                 is_open[part] = np.isnan(found.points[:, 0]) & ~found.is_infeasible

@@ -35,7 +35,7 @@ class TabledRecourse:
         return points
 
     def feasible(self, x: Array, scenarios: Array, dropped: Array) -> Array:
-        holds = ~np.isnan(self._lookups.values(x)[scenarios]).any(axis=1)
+        holds = np.asarray(~np.isnan(self._lookups.values(x)[scenarios]).any(axis=1))
         holds[holds] = self._solver_at(x).feasible(x, scenarios[holds], dropped[holds])
         return holds
 

@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..algebra.arrays import Array
 from ..masters.scenario_lp import Basis, Chunk, ScenarioLp, Solved, WarmStart
 from ..running.run import Run
+
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 # A chunk takes about this much work, so that a time limit is noticed soon.
 _WORK_OF_A_CHUNK = 60.0
@@ -125,7 +128,7 @@ class LpFamily:
             features = self._features[scenarios[part], : 0 if self.lp.is_fixed else None]
             chunks.append(Chunk(limits[part], features, starts, number < sharing))
         is_long = len(parts[0]) * self._work_of_a_solve >= _LEAST_WORK_TO_HAND_OVER
-        results = _mapped(self.lp, chunks, run, is_long and len(chunks) > 1)
+        results = mapped(self.lp.solve, chunks, run, is_long and len(chunks) > 1)
         for part, solved in zip(parts, results, strict=True):
             for place, start in solved.starts.items():
                 self._starts[int(scenarios[part[place]])] = self._latest = start
@@ -134,21 +137,23 @@ class LpFamily:
         return results
 
 
-def _mapped(lp: ScenarioLp, chunks: Sequence[Chunk], run: Run, hands_over: bool) -> list[Solved]:
+def mapped(
+    solve: Callable[[In], Out], chunks: Sequence[In], run: Run, hands_over: bool
+) -> list[Out]:
     """The time limit is checked before each chunk, and cancels those that have not begun."""
     with ExitStack() as stack:
         futures: list[Any] = []
         if hands_over and (client := _dask_client()) is not None:
-            futures = [client.submit(lp.solve, chunk, pure=False) for chunk in chunks]
+            futures = [client.submit(solve, chunk, pure=False) for chunk in chunks]
             stack.callback(client.cancel, futures)
         elif hands_over and _cores() > 1:
             pool = ThreadPoolExecutor(min(_cores(), len(chunks)))
             stack.callback(pool.shutdown, cancel_futures=True)
-            futures = [pool.submit(lp.solve, chunk) for chunk in chunks]
+            futures = [pool.submit(solve, chunk) for chunk in chunks]
         results = []
         for place, chunk in enumerate(chunks):
             run.clock.check_time()
-            results.append(futures[place].result() if futures else lp.solve(chunk))
+            results.append(futures[place].result() if futures else solve(chunk))
         return results
 
 

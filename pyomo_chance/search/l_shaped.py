@@ -306,6 +306,7 @@ class Cutting:
                 hoped = centre.objective - point.objective
             if miss <= (1 - _CONFIRMED_SHARE) * hoped and modelled.objective < level:
                 break
+        assert point is not None
         # The cost column may rest on its bound, which is above the model.
         return replace(point, objective=max(point.objective, modelled.objective))
 

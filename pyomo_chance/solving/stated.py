@@ -25,6 +25,7 @@ from ..compiler.survey import Survey
 from ..data.distributions import Distribution
 from ..data.exact_laws import quantile
 from ..errors import ModelError
+from ..formulations.extensive import relaxed_stage
 from ..formulations.gaussian import require_cone_form
 from ..recourse.linear import why_not_linear
 from ..scenarios.chance import Chance
@@ -47,6 +48,8 @@ _FAILURES_WITH_RECOURSE = 100
 _FEWEST_DRAWS_WITH_RECOURSE = 2_000
 # The extensive form has a copy of the recourse and a binary for each scenario.
 _DRAWS_IF_EXTENSIVE = 200
+# Integer recourse takes an integer solve for each scenario, at each point that is checked.
+_DRAWS_IF_INTEGER = 1_000
 # The check has so many times the solve's draws, so that its own error is the smaller.
 _CHECK_FACTOR = 20
 _CHECK_FACTOR_WITH_RECOURSE = 10
@@ -189,7 +192,8 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
         wanted[c] = failures / chance.risk if chance.risk else 0.0
     counts = _shared_counts(survey, compiled, options, wanted, room=1)
     if RECOURSE in stated and problem.stage is not None and why_not_linear(problem):
-        counts[RECOURSE] = _DRAWS_IF_EXTENSIVE
+        is_nonlinear = why_not_linear(replace(problem, stage=relaxed_stage(problem.stage)))
+        counts[RECOURSE] = _DRAWS_IF_EXTENSIVE if is_nonlinear else _DRAWS_IF_INTEGER
     return counts
 
 

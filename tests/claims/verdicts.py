@@ -88,6 +88,8 @@ def judge(seed, show=False):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ChanceWarning)
+            # The search would otherwise go on after a crash inside one of its moves.
+            warnings.filterwarnings("error", "The search went on")
             if pair is None:
                 _judge_disguised(verdict, show)
             else:

@@ -30,7 +30,9 @@ class _OtherMethod(Move):
 
     def _own_work(self, context: Context) -> float:
         # Without any answer, each further way to one is worth more.
-        return self.work * (10.0 if context.search.best is None else context.noise_share)
+        if context.search.best is None:
+            return 10.0 * self.work
+        return self.work * context.noise_share * context.effort
 
     def run(self, context: Context) -> None:
         search, point = context.search, None

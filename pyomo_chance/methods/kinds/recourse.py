@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...recourse.linear import LinearRecourse
 from ...requirements import WithRecourse
 from ...search.safety_factor import SafetyFactor
 from ...search.state import Search
@@ -37,7 +38,9 @@ class Cautious(Move):
 
     def applies(self, context: Context) -> bool:
         search, own = context.whole, context.whole.requirement(WithRecourse)
-        is_needed = search.best is None and not own.is_small
+        # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
+        is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
+        is_needed = search.best is None and not own.is_small and not is_condensed
         return is_needed and own.can_be_checked(search.run.settings.size_limit)
 
     def run(self, context: Context) -> None:
