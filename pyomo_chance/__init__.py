@@ -13,7 +13,7 @@ from .guarantees.budgets import discard_budget, sample_size
 from .modeling.ambiguity import Divergence, Moments, Wasserstein
 from .modeling.chance_constraint import ChanceConstraint
 from .modeling.decision_rule import DecisionRule
-from .modeling.expectation import Expectation
+from .modeling.expectation import CVaR, Expectation
 from .modeling.random_param import RandomParam
 from .modeling.recourse_var import RecourseVar
 from .solving import plugin as _solver  # noqa: F401
@@ -22,6 +22,7 @@ from .transforms import cvar as _cvar  # noqa: F401
 from .transforms import gaussian as _gaussian  # noqa: F401
 
 __all__ = [
+    "CVaR",
     "ChanceConstraint",
     "ChanceError",
     "ChanceWarning",

@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import Array
 from .formula import ONE, Node, Quadratic, features_of, variables_of
 from .intervals import Box, interval
+from .tails import is_tail
 
 # Whether a formula is proved convex, and whether it is proved concave.
 Shape = tuple[bool, bool]
@@ -104,6 +105,8 @@ def _shape(node: Node, box: Box, slack: float) -> Shape:
         return True, True
     if op == "quadratic":
         return quadratic_is_convex(data, slack), quadratic_is_convex(data, slack, -1.0)
+    if is_tail(node):
+        return args[0].op == "affine" or is_convex(args[0], box.around(data.features), slack), False
     if op == "mean":
         return _shape(args[0], box.around(data.features), slack)
     if op == "norm":

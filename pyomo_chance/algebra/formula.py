@@ -74,6 +74,10 @@ class Points:
     features: Array
     weights: Array
 
+    def counted_at(self, formula: Node, x: Array) -> Points:
+        """The scenarios and weights that count at x. Those of a CVaR depend on it."""
+        return self
+
 
 # Each function with its derivative.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -283,7 +287,7 @@ class _Tape:
     def __init__(self, x: Array, features: Any, steepest: float, keeps: bool) -> None:
         self.x, self.features, self.steepest, self.keeps = x, features, steepest, keeps
         self.values: dict[int, Any] = {}
-        self.inner: dict[int, _Tape] = {}
+        self.inner: dict[int, tuple[_Tape, Array]] = {}
 
     def value(self, node: Node) -> Any:
         if not self.keeps:
@@ -303,8 +307,10 @@ class _Tape:
         if op == "quadratic":
             return np.float64(data(self.x))
         if op == "mean":
-            tape = self.inner[id(node)] = _Tape(self.x, data.features, self.steepest, self.keeps)
-            return np.sum(data.weights * tape.value(args[0]))
+            points = data.counted_at(args[0], self.x)
+            tape = _Tape(self.x, points.features, self.steepest, self.keeps)
+            self.inner[id(node)] = tape, points.weights
+            return np.sum(points.weights * tape.value(args[0]))
         if op == "sum":
             return sum(factor * self.value(arg) for factor, arg in zip(data, args, strict=True))
         if op in _OPERATORS:
@@ -348,7 +354,8 @@ class _Tape:
         elif op in ("quadratic", "mean"):
             own = np.zeros(len(self.x) + 1)
             if op == "mean":
-                self.inner[id(node)].pull(args[0], data.weights, own)
+                tape, weights = self.inner[id(node)]
+                tape.pull(args[0], weights, own)
             else:
                 own[:-1] = data.gradient(self.x)
             gradient += np.multiply.outer(seed if by_scenario else seed.sum(), own)

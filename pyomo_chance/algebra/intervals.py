@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Array
 from .formula import FUNCTIONS, ONE, Node
+from .tails import is_tail
 
 Interval = tuple[Any, Any]
 
@@ -53,6 +54,8 @@ def _interval(node: Node, box: Box) -> Interval:
             pair = _power(box.variable(i), 2) if i == j else _times(*map(box.variable, (i, j)))
             parts.append(_times((c, c), pair))
         return _total(parts)
+    if is_tail(node):
+        return -np.inf, np.inf
     if op == "mean":
         each = interval(args[0], Box(box.lower, box.upper, data.features, data.features))
         low, high = _times((data.weights, data.weights), each)

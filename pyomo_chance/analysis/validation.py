@@ -23,6 +23,7 @@ from ..solving.recount import count_all
 from ..solving.report import ByConstraint, RowFigures, percent, rows_frame, rule_failures_in_words
 from ..solving.serial import series_of
 from ..solving.values import on_fresh_scenarios
+from .mean_values import MeanValue, mean_values
 
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
 # More notes than this would hide the table.
@@ -63,8 +64,14 @@ class Validation(ByConstraint[Risk]):
     confidence: float
     interval: str
     _constraints: dict[str, Risk]
+    _means: dict[str, MeanValue] | None = None
 
     _COLUMNS = ("scenarios", "violations", "violation_rate", "lower", "upper", "limit")
+
+    @property
+    def means(self) -> dict[str, MeanValue]:
+        """By name, each constraint with an Expectation or a CVaR, and an objective with a CVaR."""
+        return self._means or {}
 
     def __str__(self) -> str:
         limits = f"{self.interval} limits, each one-sided at confidence {percent(self.confidence)}"
@@ -75,7 +82,8 @@ class Validation(ByConstraint[Risk]):
         notes = (
             (risk, (risk.statement, rule_failures_in_words(risk.rule_failures))) for risk in self
         )
-        return [f"{risk.name}: {note}" for risk, own in notes for note in own if note][:_MOST_NOTES]
+        lines = [f"{risk.name}: {note}" for risk, own in notes for note in own if note]
+        return lines[:_MOST_NOTES] + [str(mean) for mean in self.means.values()][:_MOST_NOTES]
 
     __repr__ = __str__
 
@@ -117,7 +125,7 @@ def validate(
     compiled = on_fresh_scenarios(survey, samples, options, stored_fits(survey))
     x = current_values(compiled)
     risks = {risk.name: risk for risk in risks_at(compiled, x, options, confidence, interval)}
-    return Validation(confidence, interval, risks)
+    return Validation(confidence, interval, risks, mean_values(survey, samples, options))
 
 
 def risks_at(

@@ -1,4 +1,4 @@
-"""This module gives `pyo.value` an `Expectation`, on the scenarios of the last solve."""
+"""This module evaluates an `Expectation` or a `CVaR`, on the scenarios of the last solve."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.arrays import Array
 from ..algebra.formula import evaluate, renumbered, variables_of
+from ..algebra.tails import tail_mean
 from ..data.sample import Sample
 from ..errors import ModelError
-from ..modeling.expectation import ExpectationExpression
+from ..modeling.expectation import CVaRExpression, ExpectationExpression
 from ..modeling.recourse_var import variables_in
 from .forms import FeatureList, Form
 from .means import Averager
@@ -95,10 +97,14 @@ def _evaluate_expectation(expr: ExpectationExpression) -> float:
     columns = {i for i, own in enumerate(reader.variables) if id(own) in recourse}
     first, later = _by_stage(form, columns)
     x = [0.0 if i in columns else own() for i, own in enumerate(reader.variables)]
-    mean = float(evaluate(average(first, "Expectation").node(), np.array(x, float)))
+    share = expr.share() if isinstance(expr, CVaRExpression) else 1.0
+    if share < 1 and later != Form():
+        return tail_mean(*_with_recourse(form, reader, sources, survey), share)
+    mean = float(evaluate(average(first, expr.getname(), share).node(), np.array(x, float)))
     if later == Form():
         return mean
-    return mean + _mean_with_recourse(later, reader, sources, survey)
+    values, weights = _with_recourse(later, reader, sources, survey)
+    return mean + float(weights @ values)
 
 
 def _by_stage(form: Form, recourse: set[int]) -> tuple[Form, Form]:
@@ -113,8 +119,13 @@ def _by_stage(form: Form, recourse: set[int]) -> tuple[Form, Form]:
     return stages
 
 
-def _mean_with_recourse(form: Form, reader: Reader, sources: Sources, survey: Survey) -> float:
-    """The scenarios of the last recourse act as one table, which other distributions may meet."""
+def _with_recourse(
+    form: Form, reader: Reader, sources: Sources, survey: Survey
+) -> tuple[Array, Array]:
+    """The form's values and their weights.
+
+    The scenarios of the last recourse act as one table, which other distributions may meet.
+    """
     registry, features = reader.features, form.features()
     used = [param for param, _ in sources.members(registry, registry.closure(features))]
     seen = [param for param in survey.seen_by_recourse if _shaped_recourse(param)]
@@ -138,7 +149,7 @@ def _mean_with_recourse(form: Form, reader: Reader, sources: Sources, survey: Su
     else:
         values = np.hstack([evaluate(node, points[:, s], rows[[s]]) for s in range(count)])
     weights = np.full(count, 1 / count) if table.weights is None else table.weights
-    return float(weights[weights > 0] @ values[weights > 0])
+    return values[weights > 0], weights[weights > 0]
 
 
 def _shaped_recourse(param: Any) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Node, Points, evaluate, features_of, renumbered
+from ..algebra.formula import ONE, Node, Points, evaluate, features_of, renumbered, variables_of
+from ..algebra.tails import TailPoints
 from ..data.distributions import Distribution
 from ..data.exact_laws import exact_mean
 from ..scenarios.features import Features
@@ -28,7 +29,10 @@ class Averager:
         # The components whose Expectation was estimated from scenarios, with their number.
         self.estimated: list[tuple[str, int]] = []
 
-    def __call__(self, form: Form, subject: str) -> Form:
+    def __call__(self, form: Form, subject: str, share: float = 1.0) -> Form:
+        """The mean of the highest `share` of the form's values."""
+        if share < 1:
+            return self._mean_of_tail(form, subject, share)
         features = {key[0] for key in (*form.linear, *form.products)}
         self._find_means(features, subject)
         self.estimated += [(subject, count) for count in self._counts_of(features)]
@@ -134,14 +138,29 @@ class Averager:
         is_product = node.op == "product" or (node.op == "power" and node.data == 2)
         if is_product and all(factor.op == "affine" for factor in factors):
             return _mean_of_product(factors[0], factors[1], table)
-        count = table.features.count
-        weights = np.full(count, 1 / count) if table.weights is None else table.weights
-        values = table.features.array
-        values = table.features.take(np.arange(count)) if values is None else values
-        if not weights.all():
-            # The formula need not be defined in a scenario that cannot happen.
-            values, weights = values[weights > 0], weights[weights > 0]
-        return Form(curves=[(1.0, Node("mean", (node,), Points(values, weights)))])
+        return Form(curves=[(1.0, Node("mean", (node,), Points(*_possible(table))))])
+
+    def _mean_of_tail(self, form: Form, subject: str, share: float) -> Form:
+        formula = form.node()
+        if not (features := features_of(formula)):
+            return form
+        table, counts = self._table(features, subject)
+        self.estimated += [(subject, count) for count in counts]
+        node = Node(
+            "mean", (renumbered(formula, table.column),), TailPoints(*_possible(table), share)
+        )
+        if variables_of(node):
+            return Form(curves=[(1.0, node)])
+        return Form.number(float(evaluate(node, np.empty(0))))
+
+
+def _possible(table: Table) -> tuple[Array, Array]:
+    """Features and weights. A formula need not be defined in a scenario that cannot happen."""
+    count = table.features.count
+    weights = np.full(count, 1 / count) if table.weights is None else table.weights
+    values = table.features.array
+    values = table.features.take(np.arange(count)) if values is None else values
+    return (values, weights) if weights.all() else (values[weights > 0], weights[weights > 0])
 
 
 def _mean_of_product(left: Node, right: Node, table: Table) -> Form:

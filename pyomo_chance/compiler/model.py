@@ -32,6 +32,7 @@ from .rules import Rules
 from .sources import Sources
 from .stochastic import Declared, normal_moments, read_chance
 from .survey import Survey
+from .tails import require_convex_positions
 
 # An implied bound is a sum of floats.
 _SLACK = 1e-12
@@ -59,6 +60,8 @@ class Compiled:
     # The decision rules, and the table on which they and any recourse stand.
     rules: Rules | None = None
     rule_table: Any = None
+    # The ordinary constraints with an Expectation or a CVaR that rests on scenarios.
+    mean_rows: Sequence[str] = ()
 
     def with_targets(self, targets: dict[int, Target]) -> Compiled:
         """The same model, in which these chance constraints ask for something else."""
@@ -114,13 +117,14 @@ def compile_model(
         rules = Rules(survey, reader, own_sources, visible, fits)
     later = StageReader(survey, reader, averager) if survey.has_recourse else None
     objective, sense, form = survey.objective, 1.0, Form()
+    reader.mean_of = averager if later is None else later.mean_of
     if objective is not None:
         sense = 1.0 if objective.is_minimizing() else -1.0
-        reader.mean_of = averager if later is None else later.mean_of
         form.add(reader.read(objective.expr, Subject(objective)), sense)
         form = form if later is None else later.without_recourse(form)
-        reader.mean_of = averager
     rows, signs = read_constraints(reader, survey.constraints, tolerance)
+    rows = rows if later is None else later.with_mean_columns(rows)
+    reader.mean_of = averager
     with_recourse: dict[int, Declared] = {}
     table = None
     if later is not None:
@@ -136,6 +140,9 @@ def compile_model(
     typical_rows = [item.typical_rows() for item in declared + staged]
     program = build_program(reader.variables, form, rows, ordered_sets, typical_rows)
     program = replace(program, tolerance=tolerance)
+    if survey.averaging:
+        thresholds = [] if later is None else [tail.threshold for tail in later.tails]
+        require_convex_positions(program, objective, survey.constraints, thresholds)
     if program.is_discrete:
         program = _with_links_scaled(program, later)
     if objective is not None:
@@ -170,6 +177,7 @@ def compile_model(
         averager.estimated,
         rules=rules,
         rule_table=table,
+        mean_rows=_mean_rows(survey, averager),
     )
     if later is None:
         return compiled
@@ -187,6 +195,13 @@ def compile_model(
         recourse=later.variables,
         always=[later.constraints[i] for i in later.always.origin],
     )
+
+
+def _mean_rows(survey: Survey, averager: Averager) -> list[str]:
+    sampled = {str(subject) for subject, _ in averager.estimated}
+    sampled.update(str(Subject(constraint)) for constraint in survey.mean_limits)
+    rows = (str(Subject(own)) for own in survey.averaging if own is not survey.objective)
+    return [subject for subject in rows if subject in sampled]
 
 
 def _with_links_scaled(program: Program, later: StageReader | None) -> Program:
@@ -232,7 +247,7 @@ def _first_nonconvex(
         one_sided = program.rows.lower[i] == -np.inf
         if not (is_convex(curve, box, slack) and (one_sided or is_concave(curve, box, slack))):
             return _quoted(survey.constraints[i], survey.constraints[i].expr)
-    for item in [*declared, *([later.always, later.cost] if later else [])]:
+    for item in [*declared, *([later.always, later.cost, *later.means] if later else [])]:
         if item.terms.curves:
             ranges = Box(
                 program.lower, program.upper, *item.table.features.extremes(item.table.weights)
@@ -241,8 +256,12 @@ def _first_nonconvex(
                 if item.component is not None:
                     return _quoted(item.component, item.component.rows[item.origin[row]])
                 assert later is not None
-                is_cost = item is later.cost
-                owner = survey.objective if is_cost else later.constraints[item.origin[row]]
+                if item is later.always:
+                    owner = later.constraints[item.origin[row]]
+                elif item is later.cost:
+                    owner = survey.objective
+                else:
+                    owner = survey.mean_limits[[own is item for own in later.means].index(True)]
                 return _quoted(owner, owner.expr)
     for item, chance in zip(declared, chances, strict=True):
         if not has_convex_margins(chance, box, slack):

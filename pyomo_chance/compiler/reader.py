@@ -9,7 +9,7 @@ from pyomo.core.expr.numvalue import native_types, value
 
 from ..algebra.formula import FUNCTIONS, ONE
 from ..errors import ChanceError, ModelError
-from ..modeling.expectation import ExpectationExpression
+from ..modeling.expectation import CVaRExpression, ExpectationExpression
 from ..modeling.random_param import RandomParamData
 from ..modeling.recourse_var import RecourseVarData
 from .forms import FeatureList, Form
@@ -18,6 +18,7 @@ from .forms import FeatureList, Form
 _Steps = Generator[Any, Form, Form]
 
 _PRODUCTS = {pe.MonomialTermExpression, pe.ProductExpression, pe.NPV_ProductExpression}
+_MEANS = {ExpectationExpression, CVaRExpression}
 
 
 def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list[Any]:
@@ -41,7 +42,7 @@ def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list
             stack.extend(node.args)
         elif isinstance(node, RandomParamData):
             found[id(node.parent_component())] = node.parent_component()
-        elif kind is ExpectationExpression:
+        elif kind in _MEANS:
             averages.append(random_params(node.args, averages))
         elif node.is_expression_type() and id(node) not in seen:
             seen.add(id(node))
@@ -50,11 +51,11 @@ def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list
 
 
 def means_in(expr: Any) -> list[Any]:
-    """The outermost Expectations in an expression."""
+    """The outermost Expectations and CVaRs in an expression."""
     stack, seen, found = [expr], set(), []
     while stack:
         node = stack.pop()
-        if node.__class__ is ExpectationExpression:
+        if node.__class__ in _MEANS:
             found.append(node)
         elif (
             node.__class__ not in native_types
@@ -66,10 +67,18 @@ def means_in(expr: Any) -> list[Any]:
     return found
 
 
+def tails_in(expr: Any) -> list[Any]:
+    """The CVaRs in an expression, inner ones too."""
+    means = means_in(expr)
+    inner = [tail for mean in means for tail in tails_in(mean.args[0])]
+    return [mean for mean in means if isinstance(mean, CVaRExpression)] + inner
+
+
 class Reader:
     """Numbers the free variables and the features as it meets them."""
 
-    def __init__(self, features: FeatureList, mean_of: Callable[[Form, Any], Form]) -> None:
+    def __init__(self, features: FeatureList, mean_of: Callable[..., Form]) -> None:
+        """`mean_of` takes a form, its subject and, for a CVaR, the share that is averaged."""
         self.features, self.mean_of = features, mean_of
         self.variables: list[Any] = []
         # Each leaf as (feature, variable, coefficient), and each named expression's form, by id.
@@ -78,6 +87,8 @@ class Reader:
         self._alive: list[Any] = []
         # By its id, each variable that stands for a form.
         self._substitutes: dict[int, Form] = {}
+        # By its id, each CVaR that is read as another expression.
+        self.rewritten: dict[int, Any] = {}
         self._subject, self._means_taken = "", 0
 
     def read(self, expr: Any, subject: Any) -> Form:
@@ -160,6 +171,8 @@ class Reader:
             return Form({term[:2]: term[2]})
         if id(node) in self._substitutes:
             return self._substitutes[id(node)]
+        if id(node) in self.rewritten:
+            return (yield self.rewritten[id(node)])
         if isinstance(node, pe.SumExpression):
             return (yield from self._sum(node.args))
         if node.is_named_expression_type():
@@ -202,7 +215,8 @@ class Reader:
             return algebra.power(*operands)
         if isinstance(node, ExpectationExpression):
             self._means_taken += 1
-            return self.mean_of(operands[0], self._subject)
+            share = [node.share()] if isinstance(node, CVaRExpression) else []
+            return self.mean_of(operands[0], self._subject, *share)
         if isinstance(node, pe.UnaryFunctionExpression) and node.getname() in {*FUNCTIONS, "log10"}:
             return algebra.apply(node.getname(), operands)
         if isinstance(node, MaxExpression | MinExpression):

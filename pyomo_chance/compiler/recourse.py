@@ -15,12 +15,13 @@ from ..algebra.program import Program, Rows
 from ..algebra.units import unit_for
 from ..errors import ModelError
 from ..modeling.chance_constraint import Target
+from ..modeling.expectation import Expectation
 from ..modeling.recourse_var import RecourseVar, variables_in
-from ..scenarios.second_stage import SecondStage
+from ..scenarios.second_stage import RecourseTail, SecondStage
 from .deterministic import Subject, built, describe
 from .forms import Form
 from .means import Visible
-from .reader import Reader
+from .reader import Reader, means_in, tails_in
 from .sources import Sources
 from .stochastic import Declared, pilot_of, read_rows, terms_of
 from .survey import Survey
@@ -29,15 +30,14 @@ _SUBJECT = "The recourse"
 
 
 class StageReader:
-    """Numbers the columns: the first stage's, one for the mean recourse cost, then the recourse's.
+    """Numbers the columns: the first stage's, those for the means of recourse, then the recourse's.
 
     Its `mean_of` keeps recourse out of the averaging. It puts a stand-in column in its place, which
-    `without_recourse` then takes out of the objective.
+    `without_recourse` then takes out of the objective, and `with_mean_columns` out of the rows.
+    Each constraint with such means has one column for their sum, and the last is for the cost.
     """
 
-    def __init__(
-        self, survey: Survey, reader: Reader, average: Callable[[Form, Any], Form]
-    ) -> None:
+    def __init__(self, survey: Survey, reader: Reader, average: Callable[..., Form]) -> None:
         self._survey, self._reader, self._average = survey, reader, average
         is_recourse = survey.is_second_stage
         # The constraints that hold in every scenario: the user's, and those that stand in for more.
@@ -45,6 +45,7 @@ class StageReader:
         for ordered in survey.sets_in_every_scenario:
             self.constraints += _with_binaries(ordered)
         objective = [] if survey.objective is None else [survey.objective.expr]
+        tails = self._rewrite_tails(objective + [c.expr for c in survey.mean_limits])
         rows = [c.expr for c in (*survey.constraints, *self.constraints)]
         rows += [row for chance in survey.chances for row in chance.rows]
         found = [own for own in variables_in(objective + rows) if not survey.is_substituted(own)]
@@ -52,7 +53,10 @@ class StageReader:
             if not is_recourse(variable) and not variable.fixed:
                 reader.column(variable)
         self.variable_count = len(reader.variables)
-        self._has_cost = any(map(is_recourse, variables_in(objective)))
+        # A multiplier turns a limit into a cost, so limits need the column of the cost too.
+        self._has_cost = bool(survey.mean_limits) or any(map(is_recourse, variables_in(objective)))
+        for constraint in survey.mean_limits:
+            reader.column(built(Var(name=f"the mean in {constraint.name}")))
         if self._has_cost:
             reader.column(built(Var(name="the mean recourse cost")))
         self._first_size = len(reader.variables)
@@ -67,15 +71,44 @@ class StageReader:
                 name = f"the upper bound of {variable.name}"
                 self.constraints.append(built(Constraint(expr=variable <= high, name=name)))
         self._size = len(reader.variables)
+        self.tails = tuple(
+            RecourseTail(reader.column(threshold), reader.column(excess) - self._first_size, share)
+            for threshold, excess, share in tails
+        )
+        self._means: list[Form] = []
         self._costs: list[Form] = []
         self._cost = Form()
+
+    def _rewrite_tails(self, expressions: list[Any]) -> list[tuple[Any, Any, float]]:
+        """A CVaR of recourse is a threshold, plus the mean excess over it divided by the share."""
+        tails = {id(tail): tail for expr in expressions for tail in tails_in(expr)}
+        found: list[tuple[Any, Any, float]] = []
+        for tail in filter(self._survey.has_second_stage, tails.values()):
+            if tail.share() == 1:
+                continue
+            if any(map(self._survey.has_second_stage, means_in(tail.args[0]))):
+                raise ModelError(
+                    f"'{tail}' has a mean of recourse inside a CVaR. Move it outside: "
+                    "CVaR(cost - Expectation(cost), p) is CVaR(cost, p) - Expectation(cost)."
+                )
+            name = f"CVaR {len(found) + 1}"
+            threshold = built(Var(name=f"the threshold of {name}", initialize=0.0))
+            excess = built(RecourseVar(name=f"the excess of {name}", bounds=(0, None)))
+            row = Constraint(expr=tail.args[0] - threshold - excess <= 0, name=name)
+            self.constraints.append(built(row))
+            self._reader.rewritten[id(tail)] = threshold + Expectation(excess) / tail.share()
+            found.append((threshold, excess, tail.share()))
+        return found
 
     @property
     def variables(self) -> list[Any]:
         """Those of the recourse."""
         return self._reader.variables[self._first_size :]
 
-    def mean_of(self, form: Form, subject: Any) -> Form:
+    def mean_of(self, form: Form, subject: Any, share: float = 1.0) -> Form:
+        if share < 1:
+            self._require_linear(form, subject)
+            return self._average(form, subject, share)
         first, later = Form(), Form()
         for key, value in form.linear.items():
             (later if key[1] >= self._first_size else first).linear[key] = value
@@ -86,14 +119,14 @@ class StageReader:
             (later if is_later else first).curves.append(part)
         mean = self._average(first, subject)
         if later != Form():
-            self._require_linear(later)
+            self._require_linear(later, subject)
             mean.add(Form({(ONE, self._size + len(self._costs)): 1.0}))
             self._costs.append(later)
         return mean
 
     def without_recourse(self, objective: Form) -> Form:
         first = replace(objective, linear={})
-        self._require_linear(first)
+        self._require_linear(first, Subject(self._survey.objective))
         for key, value in objective.linear.items():
             if key[1] >= self._size:
                 self._cost.add(self._costs[key[1] - self._size], value)
@@ -103,12 +136,38 @@ class StageReader:
             first.linear[ONE, self._first_size - 1] = 1.0
         return first
 
-    def _require_linear(self, form: Form) -> None:
+    def with_mean_columns(self, rows: Rows) -> Rows:
+        """The ordinary rows, in which the means of each stand in its own column."""
+        constraints, limits = self._survey.constraints, set(map(id, self._survey.mean_limits))
+        places = [i for i, constraint in enumerate(constraints) if id(constraint) in limits]
+        is_mean, signs = rows.column >= self._size, []
+        for i in places:
+            subject = Subject(constraints[i])
+            if i in rows.curves:
+                self._require_linear(Form(curves=[(1.0, rows.curves[i])]), subject)
+            # A column lies above a nonlinear mean, so it must have an upper limit.
+            signs.append(-1.0 if rows.upper[i] == np.inf else 1.0)
+            own = is_mean & (rows.row == i)
+            pairs = zip(rows.value[own].tolist(), rows.column[own].tolist(), strict=True)
+            mean = Form.total((signs[-1] * v, self._costs[c - self._size]) for v, c in pairs)
+            if not mean.is_affine and np.isfinite(rows.upper[i] - rows.lower[i]):
+                raise ModelError(
+                    f"{subject} limits a nonlinear mean of recourse from both sides, which is not "
+                    "convex. Keep only one of its limits."
+                )
+            self._means.append(mean)
+        if not places:
+            return rows
+        first = replace(
+            rows, row=rows.row[~is_mean], column=rows.column[~is_mean], value=rows.value[~is_mean]
+        )
+        return first.plus(self.variable_count + np.arange(len(places)), np.array(signs), places)
+
+    def _require_linear(self, form: Form, subject: Any) -> None:
         if max(variables_of(form.node()), default=ONE) >= self._size:
             raise ModelError(
-                f"{Subject(self._survey.objective)} has an Expectation of recourse inside a "
-                "nonlinear term or another Expectation, which ties the scenarios together. "
-                "Add it to the objective, times a number."
+                f"{subject} has an Expectation of recourse, or a CVaR of it, inside a nonlinear "
+                "term or another mean. Add it to the other terms, times a number."
             )
 
     def read(self, sources: Sources, visible: Visible, seen: set[int]) -> dict[int, Declared]:
@@ -125,6 +184,7 @@ class StageReader:
         ordinary = [read_rows([c.expr], Subject(c), reader)[0] for c in self.constraints]
         always = [form for own in ordinary for form in own] or [Form.number(-1.0)]
         everything = [self._cost, *always, *(form for own, _ in forms.values() for form in own)]
+        everything += self._means
         used = seen.union(*(form.features() for form in everything))
         table = sources.table(_SUBJECT, reader.features, used, params)
         pilot = pilot_of(table, visible)
@@ -136,6 +196,7 @@ class StageReader:
         origin = np.repeat(np.arange(len(ordinary)), [len(own) for own in ordinary])
         self.always = declared(None, Target(1.0, None, None), always, origin)
         self.cost = declared(None, Target(1.0, None, None), [self._cost], [0])
+        self.means = [declared(None, Target(1.0, None, None), [own], [0]) for own in self._means]
         chances = survey.chances
         return {c: declared(chances[c], chances[c]._target(), *own) for c, own in forms.items()}
 
@@ -153,11 +214,11 @@ class StageReader:
         table = self.always.table
         count, later = table.features.count, slice(self._first_size, None)
         both.upper[later] = np.maximum(both.upper, both.lower)[later]
-        if self._has_cost:
-            sizes = self.cost.typical_rows()
+        averaged = [*self.means, self.cost] if self._has_cost else []
+        for column, item in enumerate(averaged, self.variable_count):
+            sizes = item.typical_rows()
             size = float(sizes.value @ both.typical[sizes.column]) or 1.0
-            both.typical[self._first_size - 1] = size
-            both.unit[self._first_size - 1] = unit_for(np.array(size))
+            both.typical[column], both.unit[column] = size, unit_for(np.array(size))
         return SecondStage(
             both,
             self._first_size,
@@ -166,6 +227,8 @@ class StageReader:
             self.cost.terms if self._has_cost else None,
             np.full(count, 1 / count) if table.weights is None else table.weights,
             table.labels,
+            means=tuple(item.terms for item in self.means),
+            tails=self.tails,
         )
 
 

@@ -16,7 +16,7 @@ from ..modeling.decision_rule import DecisionRuleData, is_rule
 from ..modeling.recourse_var import RecourseVarData, variables_in
 from .determined import order_of_definitions
 from .deterministic import Subject, built, describe
-from .reader import means_in, random_params
+from .reader import means_in, random_params, tails_in
 from .sources import Sampling, Sources
 from .stages import Stages
 
@@ -55,8 +55,11 @@ class Survey:
         self._substituted: set[int] = set()
         # Where that leaves no second stage: the rows of every scenario, as a chance constraint.
         self.guard: Any = None
+        # The ordinary constraints with an Expectation or a CVaR of the second stage.
+        self.mean_limits: list[Any] = []
         self.has_recourse = self.stages.has_recourse and self._find_recourse()
-        # The ordinary components that hold an Expectation.
+        self._require_tails_outside_scenarios()
+        # The ordinary components that hold an Expectation or a CVaR.
         self.averaging = []
         for component in (*objectives, *self.constraints):
             before = len(self.averages)
@@ -67,6 +70,17 @@ class Survey:
                 )
             if len(self.averages) > before:
                 self.averaging.append(component)
+
+    def _require_tails_outside_scenarios(self) -> None:
+        rows = [(c, c.expr) for c in self.in_every_scenario]
+        if self.averages:
+            rows += [(chance, row) for chance in self.chances for row in chance.rows]
+        for component, row in rows:
+            if any(not variable.fixed for variable in variables_in(tails_in(row))):
+                raise ModelError(
+                    f"{Subject(component)} holds scenario by scenario, so it takes no CVaR. Use a "
+                    "Var in its place, and add the constraint CVaR(...) <= that Var."
+                )
 
     def _find_recourse(self) -> bool:
         recourse_in = self.stages.recourse_in
@@ -92,7 +106,8 @@ class Survey:
             for found in filter(self.is_second_stage, variables_in(means_in(row))):
                 raise ModelError(
                     f"{Subject(component)} has {recourse_subject(found)} inside an Expectation, "
-                    "which ties the scenarios together. Price it in the objective instead."
+                    "but holds scenario by scenario. Use a Var in place of the mean, and limit "
+                    "the mean by that Var in a constraint of its own."
                 )
         costs = []
         if self.objective is not None:
@@ -103,6 +118,10 @@ class Survey:
                 )
             means = means_in(self.objective.expr)
             costs = [mean.args[0] for mean in means if recourse_in([mean]) is not None]
+        for constraint in self.constraints:
+            means = [mean for mean in means_in(constraint.expr) if self.has_second_stage(mean)]
+            self.mean_limits += [constraint] if means else []
+            costs += [mean.args[0] for mean in means]
         seen = [item for member in self.rules for item in member.sees]
         self.averages += [random_params(seen, [])] if seen else []
         expressions = [row for _, row in rows] + costs + seen
@@ -135,13 +154,8 @@ class Survey:
         return True
 
     def _unless_averaged(self, constraint: Any) -> list[Any]:
-        """The mean of what is substituted is a first-stage expression like any other."""
-        if (
-            not self._substituted
-            or self.stages.recourse_in([constraint.expr], into_means=False) is not None
-        ):
-            return [constraint.expr]
-        return list(filter(self.is_second_stage, variables_in([constraint.expr])))
+        """A mean of recourse has one value, as a first-stage expression does."""
+        return list(variables_in([constraint.expr], into_means=False))
 
     def _rewrite_rows(self, is_single_stage: bool) -> None:
         """What is substituted loses the equality that gives it, and its bounds become rows."""
@@ -167,6 +181,9 @@ class Survey:
 
     def is_second_stage(self, variable: Any) -> bool:
         return self.stages.is_recourse(variable) and not self.is_substituted(variable)
+
+    def has_second_stage(self, expr: Any) -> bool:
+        return any(map(self.is_second_stage, variables_in([expr])))
 
     @property
     def together(self) -> list[list[Any]]:

@@ -2,8 +2,8 @@
 
     always(x, y[s], s) <= 0,        g(x, y[s], s) <= M[s] z[s],        sum(mass[s] z[s]) <= budget.
 
-The column of the mean recourse cost is at least that mean. Each M follows from the bounds that the
-scenario's ordinary rows imply.
+The column of the mean recourse cost is at least that mean, and that of any other mean equals it.
+Each M follows from the bounds that the scenario's ordinary rows imply.
 """
 
 from __future__ import annotations
@@ -52,7 +52,10 @@ class Copies:
         rows = self.rows(always) if lookups is None else _distinct(self.rows(always))
         self.program = replace(program, **wider).with_rows(rows)
         if stage.cost is not None:
-            self.program = self.program.with_rows(self._mean_cost(stage.cost))
+            self.program = self.program.with_rows(self._mean(stage.cost, stage.cost_column))
+            for terms, column in zip(stage.means, stage.mean_columns, strict=True):
+                mean = self._mean(terms, column)
+                self.program = self.program.with_rows(mean if mean.curves else mean.equalities())
 
     def rows(self, terms: Terms) -> Rows:
         """The rows of each scenario in turn, on its own copy of the recourse."""
@@ -68,10 +71,10 @@ class Copies:
         }
         return replace(rows, column=np.where(later >= 0, copy, rows.column), curves=curves)
 
-    def _mean_cost(self, cost: Terms) -> Rows:
-        rows, weights = self.rows(cost), self._stage.weights[self.scenarios]
+    def _mean(self, terms: Terms, column: int) -> Rows:
+        rows, weights = self.rows(terms), self._stage.weights[self.scenarios]
         mean = rows.summed(np.zeros(len(rows), dtype=int), weights)
-        mean = mean.plus(self._stage.cost_column, -1.0)
+        mean = mean.plus(column, -1.0)
         if rows.curves:
             mean.curves[0] = Node("sum", tuple(rows.curves.values()), tuple(weights.tolist()))
         return mean

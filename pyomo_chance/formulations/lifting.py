@@ -32,6 +32,7 @@ from ..algebra.units import unit_for
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from .splitting import Sum, branches, pieces_of, row_of, sums_of, with_sums
+from .tails import with_tails_written_out
 
 # The row of a new column is scaled up, since scenarios multiply what it misses by.
 _PRECISION = 16.0
@@ -58,6 +59,10 @@ class Lifted:
 
 def lifted(problem: Problem, splits_cones: bool) -> Lifted:
     """`splits_cones` is for solvers that approximate a norm by tangents."""
+    if not splits_cones or problem.nonconvex is not None:
+        # Only tangents can take a CVaR as it is.
+        program = with_tails_written_out(problem.program)
+        problem = problem if program is problem.program else problem.with_program(program)
     if not problem.has_curves or problem.nonconvex is not None:
         return Lifted(problem)
     program, root = _without_root(problem.program)

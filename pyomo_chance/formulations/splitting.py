@@ -94,12 +94,15 @@ def sums_of(terms: Terms) -> list[Sum]:
 def with_sums(chance: Chance, by_row: list[list[Sum]]) -> Chance:
     """The constraint with each of its rows replaced by some sums."""
     origin = np.repeat(np.arange(len(by_row)), [len(sums) for sums in by_row])
-    sums = [total for own in by_row for total in own]
+    terms = terms_of_sums([total for own in by_row for total in own], chance.terms.width)
+    sizes = {name: getattr(chance, name)[origin] for name in ("scale", "magnitude", "threshold")}
+    return replace(chance, terms=terms, **sizes)
+
+
+def terms_of_sums(sums: list[Sum], width: int) -> Terms:
     row = np.repeat(np.arange(len(sums)), [len(total.terms) for total in sums])
     feature, variable, value = np.reshape([t for total in sums for t in total.terms], (-1, 3)).T
     order = np.lexsort((variable, row))
     curves = {j: curve for j, total in enumerate(sums) if (curve := total.curve) is not None}
     columns = variable[order].astype(int), feature[order].astype(int), value[order]
-    terms = Terms(len(sums), chance.terms.width, row[order], *columns, curves)
-    sizes = {name: getattr(chance, name)[origin] for name in ("scale", "magnitude", "threshold")}
-    return replace(chance, terms=terms, **sizes)
+    return Terms(len(sums), width, row[order], *columns, curves)

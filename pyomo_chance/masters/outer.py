@@ -17,6 +17,7 @@ from ..algebra.curvature import PROVED
 from ..algebra.formula import Node, variable
 from ..algebra.program import Program, Rows
 from .base import Limits, Master, Solution, Status
+from .steady import SteadyCuts
 from .tangents import cuts_at
 
 # Tangents that have not closed in after this many rounds never will.
@@ -118,7 +119,11 @@ class OuterMaster:
         program = self._program
         x = np.clip(x, program.lower, program.upper)
         amounts = np.maximum(np.abs(x), np.minimum(program.typical, program.unit))
-        cuts, places = cuts_at(self._curved, x, amounts)
+        return self._add_tangents(*cuts_at(self._curved, x, amounts))
+
+    def _add_tangents(self, cuts: Rows, places: Array) -> list[int]:
+        if not len(cuts):
+            return []
         ids, owners = self._inner.add(cuts).tolist(), self._curved_ids[places].tolist()
         self.tangents.update((i, (cuts, place, owners[place])) for place, i in enumerate(ids))
         return ids
@@ -128,7 +133,7 @@ class OuterMaster:
         if len(self.tangents) > 50 + 6 * (self._program.size + len(self._curved)):
             self._drop_tangents(list(self.tangents)[: len(self.tangents) // 2])
         radii, previous, iterations, proving = list(_RADII), None, 0.0, False
-        self._ties = []
+        self._ties, steady = [], SteadyCuts(self._curved, self._program.size)
         for rounds in range(1, _MOST_ROUNDS):
             seconds = deadline - time.perf_counter()
             if seconds <= 0:
@@ -150,7 +155,8 @@ class OuterMaster:
             solution.x = x if inside is None else inside
             # An answer that stays put is as close as the solver's tolerance gets.
             is_stuck = x is not None and previous is not None and np.array_equal(previous, x)
-            if x is None or inside is not None or is_stuck or not self.cut_off(x):
+            is_done = x is None or inside is not None or is_stuck
+            if is_done or not (self._add_tangents(*steady.at(x)) or self.cut_off(x)):
                 if proving or not limits.prove:
                     return solution
                 proving = True

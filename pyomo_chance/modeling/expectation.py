@@ -1,12 +1,13 @@
-"""The mean of an expression over the scenarios."""
+"""This module declares the mean of an expression, over all scenarios or over the worst."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, ClassVar, NoReturn
 
 from pyomo.core.expr.numeric_expr import NumericExpression
-from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_types
+from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_types, value
 
 from .. import pyomo_private as private
 from ..errors import ModelError, needs_chance_solver
@@ -25,6 +26,23 @@ def Expectation(expr: Any) -> Any:
             "Write a limit outside it, as in Expectation(cost) <= 10."
         )
     return ExpectationExpression((expr,))
+
+
+def CVaR(expr: Any, probability: Any) -> Any:
+    """The mean of the highest ``1 - probability`` share of `expr`, by the scenarios' weights.
+
+    It may stand in an objective or an ordinary constraint, wherever a lower value is better. For
+    the lowest values, write ``-CVaR(-wealth, 0.95)``. The probability may be a mutable `Param`.
+    """
+    if not isinstance(expr, NumericValue) and expr.__class__ not in native_numeric_types:
+        raise ModelError(
+            f"CVaR takes one numeric expression, not '{expr}'. "
+            "Write a limit outside it, as in CVaR(loss, 0.95) <= 10."
+        )
+    node = CVaRExpression((expr,), probability)
+    if not (isinstance(probability, NumericValue) and not probability.is_potentially_variable()):
+        node.share()
+    return node if isinstance(expr, NumericValue) else expr
 
 
 class ExpectationExpression(NumericExpression):
@@ -72,9 +90,48 @@ class ExpectationExpression(NumericExpression):
         return f"Expectation({self._operand})"
 
 
+class CVaRExpression(ExpectationExpression):
+    """The node behind `CVaR`."""
+
+    __slots__ = ("_probability",)
+
+    def __init__(self, args: tuple[Any, ...], probability: Any) -> None:
+        super().__init__(args)
+        self._probability = probability
+
+    def share(self) -> float:
+        """The share of the scenarios that it averages."""
+        given = self._probability
+        is_param = isinstance(given, NumericValue) and not given.is_potentially_variable()
+        probability = value(given, exception=False) if is_param else given
+        is_number = isinstance(probability, Real) and not isinstance(probability, bool)
+        if not (is_number and 0 <= probability < 1):
+            raise ModelError(
+                f"A CVaR has the probability {probability}, which must be a number or a Param "
+                "that is at least 0 and below 1. For the highest 5%, write CVaR(loss, 0.95)."
+            )
+        return 1 - float(probability)
+
+    def getname(self, *args: Any, **kwargs: Any) -> str:
+        return "CVaR"
+
+    def create_node_with_local_data(
+        self, args: tuple[Any, ...], classtype: Any = None
+    ) -> NumericExpression:
+        return CVaRExpression(args, self._probability) if args else self
+
+    def _compute_polynomial_degree(self, result: Any) -> int | None:
+        return 0 if is_fixed(self._operand) else None
+
+    def _to_string(self, values: Any, verbose: bool, smap: Any) -> str:
+        return f"CVaR({self._operand}, {self._probability})"
+
+
 def _refuse(expr: ExpectationExpression, *_: Any) -> NoReturn:
-    raise needs_chance_solver("An Expectation cannot go to a plain solver or writer.")
+    what = "A CVaR" if isinstance(expr, CVaRExpression) else "An Expectation"
+    raise needs_chance_solver(f"{what} cannot go to a plain solver or writer.")
 
 
 # The persistent solvers would otherwise report only an unknown expression type.
 private.collect_with(ExpectationExpression, _refuse)
+private.collect_with(CVaRExpression, _refuse)

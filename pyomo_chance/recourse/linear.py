@@ -12,6 +12,7 @@ that uses them says nothing there.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -60,7 +61,7 @@ def why_not_linear(problem: Problem) -> str | None:
     stage = problem.stage
     assert stage is not None
     rows = [stage.always.terms, *(problem.chances[c].terms for c in stage.chances)]
-    rows += [stage.cost] if stage.cost is not None else []
+    rows += [stage.cost, *stage.means] if stage.cost is not None else []
     if stage.both.integer[stage.first_size :].any():
         return "the recourse has integers"
     if any(terms.curves for terms in rows):
@@ -100,6 +101,16 @@ class LinearRecourse:
         self._own: OwnRays | None = run.learned.setdefault((stage, OwnRays), own)
         # Each scenario's last recourse, which often still suits it at the next point.
         self._witnesses = np.full((stage.count, stage.size), np.nan)
+
+    def with_cost_of(self, stage: SecondStage) -> LinearRecourse:
+        """For a stage that differs only in its cost. Both go on sharing rays and witnesses."""
+        other = copy(self)
+        other.stage, other.cost_unit = stage, _cost_unit(stage)
+        other._lp = _scaled_lp(stage, self.terms, self.scale, other.cost_unit)
+        other.shares_multipliers = other._lp.is_fixed
+        for name in ("_elimination", "_pricers"):
+            vars(other).pop(name, None)
+        return other
 
     def _family(self, lp: ScenarioLp) -> LpFamily:
         return LpFamily(lp, self.stage.features, self._run)

@@ -18,6 +18,7 @@ from ..formulations.bigm import ExactModel
 from ..formulations.extensive import add_recourse, extensive_size, relaxed_stage
 from ..formulations.size import ROW_SIZE
 from ..masters.base import Limits
+from ..recourse.limits import MeanLimits, recourse_within_limits
 from ..recourse.linear import why_not_linear
 from ..recourse.policy import Recourse, decided, recourse_of
 from ..scenarios.point import Point
@@ -71,6 +72,10 @@ class WithRecourse(Requirement):
         self, point: Point, chosen: Array | None = None, known: Array | None = None
     ) -> Point:
         """The point with its recourse. The arguments are those of `policy.decided`."""
+        if self.stage.means:
+            assert self._run is not None
+            recourse = recourse_within_limits(self.problem, self._run, point.x, chosen)
+            return self.with_recourse(point, recourse)
         return self.with_recourse(point, decided(self.solver, point.x, chosen, known))
 
     def with_recourse(self, point: Point, recourse: Array) -> Point:
@@ -103,6 +108,8 @@ class WithRecourse(Requirement):
     def why_only_exact(self) -> str | None:
         if self.stage.lookups is not None:
             return "a rule's table ties the scenarios together"
+        if self.stage.means and MeanLimits(self.problem).rows.curves:
+            return "a limit on a mean of recourse has a nonlinear term"
         return why_not_linear(self.problem)
 
     def is_worth_exact_model(self, limit: float, has_time: bool) -> bool:
@@ -126,6 +133,8 @@ class WithRecourse(Requirement):
         """Whether a point from a simpler problem can be priced, in minutes at most."""
         if self.stage.lookups is not None:
             return False  # The entries of a table that a few scenarios give are not enough.
+        if self.stage.means:
+            return False  # A point from a simpler problem knows nothing of their limits.
         is_dear = self.stage.cost is not None and self.why_only_exact is not None
         return not is_dear or self.stage.count * _SIZE_OF_A_SOLVE <= size_limit
 

@@ -56,7 +56,7 @@ class Problem:
         program = self.program
         rows = [chance.terms for chance in self.chances]
         if (stage := self.stage) is not None:
-            rows += [stage.always.terms, *([stage.cost] if stage.cost else [])]
+            rows += [stage.always.terms, *([stage.cost] if stage.cost else []), *stage.means]
         return program.curve is not None or bool(program.rows.curves) or any(t.curves for t in rows)
 
     @cached_property
@@ -124,8 +124,8 @@ class Problem:
         if stage is not None:
             rows = [stage.always.terms, *(self.chances[c].terms for c in stage.chances)]
             if stage.cost is not None:
-                rows.append(stage.cost)
-                is_seen[stage.cost_column] = True
+                rows += [stage.cost, *stage.means]
+                is_seen[[stage.cost_column, *stage.mean_columns]] = True
             if stage.lookups is not None:
                 is_seen[stage.lookups.entries[stage.lookups.entries >= 0]] = True
             for terms in rows:

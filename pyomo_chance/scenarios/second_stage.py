@@ -1,15 +1,16 @@
 """What is decided after the scenario is seen, as plain data.
 
 Rows speak of the first stage's columns followed by the recourse's, and all stand on one table. With
-a recourse cost, the first stage's last column stands for its mean. A search may add columns of its
-own to the first stage, which the second does not see.
+a recourse cost, the first stage's last column stands for its mean. Those before it stand for the
+means that ordinary rows limit. A search may add columns of its own to the first stage, which the
+second does not see.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ from .terms import Terms
 _NUMBERS_AT_ONCE = 1 << 21
 # An equality between large terms holds no better than to this share of them.
 _ROUNDING = 1e-12
+
+
+class RecourseTail(NamedTuple):
+    """A CVaR of recourse, which stands in the model as ``threshold + mean(excess) / share``."""
+
+    # A column of the first stage, and a place in the recourse.
+    threshold: int
+    excess: int
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,11 @@ class SecondStage:
     lookups: Lookups | None = None
     # If that is so of some of its own scenarios: the others, which the search does see.
     searched: Array | None = None
+    # One row for each mean that an ordinary row limits. With any, there is also a `cost`.
+    means: tuple[Terms, ...] = ()
+    tails: tuple[RecourseTail, ...] = ()
+    # If scenarios are held out: the others, over which those means are taken.
+    averaged: Array | None = None
 
     @property
     def size(self) -> int:
@@ -54,6 +69,10 @@ class SecondStage:
     @property
     def cost_column(self) -> int:
         return self.first_size - 1
+
+    @property
+    def mean_columns(self) -> Array:
+        return np.arange(self.cost_column - len(self.means), self.cost_column)
 
     @property
     def count(self) -> int:
@@ -81,9 +100,8 @@ class SecondStage:
         weights = self.weights[scenarios] / self.weights[scenarios].sum()
         labels = scenarios if self.labels is None else self.labels[scenarios]
         always, lookups = self.always.on(scenarios, 0), self.lookups and self.lookups.on(scenarios)
-        return replace(
-            self, always=always, weights=weights, labels=labels, lookups=lookups, searched=None
-        )
+        whole = replace(self, searched=None, averaged=None)
+        return replace(whole, always=always, weights=weights, labels=labels, lookups=lookups)
 
     def values(
         self, terms: Terms, x: Array, recourse: Array, scenarios: Any = slice(None)
@@ -116,7 +134,7 @@ class SecondStage:
         return self.values(self.cost, x, recourse, scenarios)[:, 0]
 
     def priced(self, x: Array, recourse: Array) -> Array:
-        """The first stage's values, with the mean cost of this recourse in its column."""
+        """The first stage's values, with the mean cost and the means of this recourse in theirs."""
         if self.cost is None:
             return x
         counts, costs, x = self.weights > 0, self.costs(x, recourse), x.copy()
@@ -128,6 +146,10 @@ class SecondStage:
             if counts.any()
             else np.nan
         )
+        own = np.flatnonzero(self.weights) if self.averaged is None else self.averaged
+        for column, terms in zip(self.mean_columns, self.means, strict=True):
+            values = self.values(terms, x, recourse[own], own)[:, 0]
+            x[column] = self.weights[own] @ values / self.weights[own].sum()
         return x
 
     def misses(self, terms: Terms, x: Array, recourse: Array) -> Array:

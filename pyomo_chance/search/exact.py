@@ -128,7 +128,7 @@ def _prove_unbounded(search: Search, model: ExactModel) -> None:
 
 def _name_a_scenario(search: Search) -> None:
     """The first whose ordinary rows fail, or whose cost is unbounded, whatever the first stage."""
-    if (stage := search.problem.stage) is None:
+    if (stage := search.problem.stage) is None or stage.means:
         return
     for scenario in np.flatnonzero(stage.weights)[:_MOST_SCENARIOS_TRIED]:
         alone = search.on(search.problem.with_only([]).on_stage(stage.on(np.array([scenario]))))

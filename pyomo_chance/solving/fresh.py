@@ -13,7 +13,8 @@ from ..errors import SolverError
 from ..guarantees.correction import FreshRisk, sampling_error
 from ..masters.backend import Backend
 from ..masters.highs import own_thread_pool
-from ..recourse.policy import Recourse, decided, given_up, recourse_of
+from ..recourse.limits import recourse_within_limits
+from ..recourse.policy import decided, given_up, recourse_of
 from ..running.run import Run
 from ..running.stops import Stop
 from ..scenarios.problem import Problem
@@ -32,19 +33,27 @@ def backend_for(problem: Problem, options: Options) -> Backend:
 
 
 @contextmanager
-def _solving_recourse(problem: Problem, options: Options) -> Iterator[Recourse]:
+def _running(problem: Problem, options: Options) -> Iterator[Run]:
     run = Run(backend_for(problem, options), np.random.default_rng(options.seed))
     try:
         with own_thread_pool():
-            yield recourse_of(problem, run)
+            yield run
     except Stop as stop:
         raise SolverError(str(stop)) from None
 
 
 def recourse_at(problem: Problem, options: Options, x: Array) -> Array:
     """Each scenario's recourse at these first-stage values."""
-    with _solving_recourse(problem, options) as recourse:
-        return decided(recourse, x)
+    with _running(problem, options) as run:
+        return decided(recourse_of(problem, run), x)
+
+
+def recourse_as_solved(problem: Problem, options: Options, x: Array) -> Array:
+    """The same, but within any limits on the recourse's means where that is possible."""
+    if problem.stage is None or not problem.stage.means:
+        return recourse_at(problem, options, x)
+    with _running(problem, options) as run:
+        return recourse_within_limits(problem, run, x)
 
 
 class FreshCheck:
@@ -100,7 +109,8 @@ class FreshCheck:
         assert fresh.stage is not None
         options, count = self._task.options, fresh.stage.count
         order = np.random.default_rng(options.seed).permutation(count)
-        with _solving_recourse(fresh, options) as recourse:
+        with _running(fresh, options) as run:
+            recourse = recourse_of(fresh, run)
             if options.time_limit is not None and self.draws_with_recourse is None:
                 started, fewest = time.perf_counter(), _FEWEST_FAILURES / max(risk, 1 / count)
                 given_up(recourse, x, first := order[: int(fewest)])

@@ -22,7 +22,7 @@ from ..guarantees.correction import FreshRisk
 from ..scenarios.point import Point
 from ..search.directions import improves_for_ever
 from ..search.state import Conflict
-from .assessors import Evidence, Quantile
+from .assessors import Evidence, Guarantee, Quantile
 from .fresh import FreshCheck, recourse_at
 from .outcome import Outcome
 from .recount import count_all, statement_of
@@ -130,9 +130,15 @@ def _fault_of_recourse(compiled: Compiled, task: Task, x: Array, recourse: Array
 
 
 def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
+    if compiled.mean_rows and task.assessed_by(Guarantee):
+        rows = ", ".join(compiled.mean_rows[:_MOST_NAMED])
+        note = f"The confidence is of the chance constraints: there is no guarantee for {rows}."
+        outcome = _noted(outcome, note)
     if not task.changed_rows or outcome.point is None:
         return outcome
-    program, x = task.problem.program, outcome.point.x
+    program, x, stage = task.problem.program, outcome.point.x, task.problem.stage
+    if stage is not None and outcome.point.recourse is not None:
+        x = replace(stage, averaged=None).priced(x, outcome.point.recourse)
     changed = ", ".join(task.changed_rows[:5])
     notes = [f"The Expectation in {changed} is the mean of the training scenarios alone."]
     for row in broken_rows(program, x, strict=False)[:5]:

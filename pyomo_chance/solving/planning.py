@@ -166,6 +166,13 @@ def _with_guarantees(
         searched = training[stage.count]
         unseen = unseen.on_stage(replace(unseen.stage, searched=searched))
         task = replace(task, problem=task.problem.on_stage(replace(stage, searched=searched)))
+    stage = task.problem.stage
+    is_held_out = any(part.has_stage and task.holds_out(part) for part in task.parts)
+    if stage and unseen.stage and stage.means and is_held_out and stage.count in training:
+        averaged = training[stage.count] if stage.always.masses is None else None
+        unseen = unseen.on_stage(replace(unseen.stage, averaged=averaged))
+        task = replace(task, problem=task.problem.on_stage(replace(stage, averaged=averaged)))
+        changed += [str(Subject(constraint)) for constraint in survey.mean_limits]
     return replace(task, unseen=unseen, changed_rows=changed)
 
 

@@ -100,7 +100,7 @@ def _has_slope(problem: Problem) -> bool:
         return False
     if problem.stage is None:
         return True
-    is_plain = not any(chance.is_cone for chance in problem.chances)
+    is_plain = not problem.stage.means and not any(chance.is_cone for chance in problem.chances)
     return is_plain and problem.stage.lookups is None and why_not_linear(problem) is None
 
 

@@ -24,7 +24,7 @@ from ..modeling.random_param import RandomParam
 from ..scenarios.features import Features
 from ..scenarios.lookups import places_among
 from ..scenarios.terms import RowValues
-from .fresh import recourse_at
+from .fresh import recourse_as_solved
 from .options import Options
 from .report import RecourseValues, Report
 from .task import Task
@@ -161,7 +161,7 @@ def _on_new_samples(report: Report, owner: Any, samples: Mapping[Any, Any]) -> R
     for column, variable in enumerate(compiled.variables):
         x[column] = first_stage.get(variable.name, x[column])
     stage = compiled.problem.stage
-    recourse = None if stage is None else recourse_at(compiled.problem, options, x)
+    recourse = None if stage is None else recourse_as_solved(compiled.problem, options, x)
     return recourse_tables(compiled, x, recourse)[owner.name]
 
 

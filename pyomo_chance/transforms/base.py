@@ -1,4 +1,4 @@
-"""What the three transformations share: compile, add the new rows, and replace Expectations.
+"""What the three transformations share: compile, add the new rows, and replace the means.
 
 The rows hold numbers, so mutable Params and fixed variables count with their present values.
 """
@@ -16,9 +16,11 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from ..algebra.program import Program
 from ..compiler.model import Compiled, compile_model
+from ..compiler.reader import tails_in
 from ..compiler.survey import Survey
 from ..errors import ModelError, OptionError
 from ..formulations.extensive import Copies
+from ..formulations.tails import with_tails_written_out
 from ..masters.pyomo_model import bodies, expression, finite, objective_of, relation
 from ..modeling.chance_constraint import ChanceConstraintData
 from ..modeling.expectation import ExpectationExpression
@@ -75,23 +77,27 @@ class ChanceTransformation(Transformation):
         compiled = compile_model(survey, sources, options.tolerance)
         require_transformation(compiled.problem, self.NAME)
         program, copies = self._extend(compiled, options)
+        program = with_tails_written_out(program)
 
         # Everything that can fail comes before the first change to the model.
-        means, has_cost = (
-            _MeanReplacer(compiled),
-            len(compiled.variables) < compiled.problem.program.size,
-        )
-        owners = [
-            owner for owner in survey.averaging if not (has_cost and owner is survey.objective)
-        ]
-        replaced = [(owner, means.walk_expression(owner.expr)) for owner in owners]
-        if survey.chances or survey.has_recourse or survey.rules:
+        means, replaced, with_columns = _MeanReplacer(compiled), [], set()
+        for owner in survey.averaging:
+            if tails_in(owner.expr) or survey.has_second_stage(owner.expr):
+                with_columns.add(id(owner))
+            else:
+                replaced.append((owner, means.walk_expression(owner.expr)))
+        if survey.chances or survey.has_recourse or survey.rules or with_columns:
             block, variables = _block(compiled, program, copies)
             model.add_component(unique_component_name(model, self.NAME.replace(".", "_")), block)
-            if has_cost:
+            if id(survey.objective) in with_columns:
                 replaced.append(
                     (survey.objective, compiled.sense * objective_of(program, variables))
                 )
+            for i, constraint in enumerate(compiled.constraints):
+                if id(constraint) in with_columns:
+                    row = program.rows.select(np.arange(len(program.rows)) == i)
+                    (body,) = bodies(row, variables)
+                    replaced.append((constraint, relation(row.lower[0], body, row.upper[0])))
         for owner, expr in replaced:
             owner.set_value(expr)
         for component in (
@@ -145,6 +151,9 @@ def _block(compiled: Compiled, program: Program, copies: Copies | None) -> tuple
     by_column = dict(enumerate(compiled.variables)) | _recourse_copies(compiled, block, copies)
     if compiled.rules is not None:
         block.rule = compiled.rules.variables
+    for tail in () if compiled.problem.stage is None else compiled.problem.stage.tails:
+        # Its own variable belongs to no model, so it gets an auxiliary one.
+        del by_column[tail.threshold]
     added = np.setdiff1d(np.arange(program.size), list(by_column))
     is_binary = program.integer[added]
     block.fails = pyo.Var(range(int(is_binary.sum())), domain=pyo.Binary)

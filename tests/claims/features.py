@@ -20,8 +20,8 @@ from .parts import (
     Model,
     Part,
 )
-from .recourse import ContestedRecourse, Recourse, RuledRecourse
-from .terms import MeanCost
+from .recourse import ContestedRecourse, LimitedRecourse, Recourse, RuledRecourse
+from .terms import MeanCost, TailCost
 
 # A low confidence lets a run see whether certificates are false too often.
 CONFIDENCE = 0.8
@@ -48,6 +48,7 @@ class Recipe:
     has_recourse_cost: bool = False
     has_rival: bool = False
     has_rule: bool = False
+    has_mean_limit: bool = False
     # This draws the set from a generator.
     ambiguity: object = None
     confidence: float | None = None
@@ -77,6 +78,11 @@ def _mean_cost(rng, part):
     return MeanCost(prices[rng.integers(len(prices))], 5.0 if rng.random() < 0.4 else None)
 
 
+def _tail_cost(rng, part):
+    table, weights = rng.normal(0.3, 1, (9, 2)).round(2), rng.integers(1, 4, 9).astype(float)
+    return TailCost(table, weights, float(rng.choice([0.1, 0.37])), float(rng.choice([4, 20])))
+
+
 # Each feature says what it sets in a recipe. Two that disagree cannot be on one constraint.
 FEATURES = {
     "weights": {"has_weights": True},
@@ -100,6 +106,8 @@ FEATURES = {
     "confidence": {"confidence": CONFIDENCE},
     "variable probability": {"has_variable_probability": True},
     "expectation": {"term": _mean_cost},
+    "cvar": {"term": _tail_cost},
+    "limited recourse": {"has_recourse": True, "has_mean_limit": True},
 }
 # One of these may join a pair. Each goes with every feature, so that a refusal is the pair's.
 THIRD_FEATURES = ["integers", "open variable", "expectation"]
@@ -140,6 +148,9 @@ def draw_model(rng, pair):
     else:
         recipes = [recipe_of(pair.first, *third), recipe_of(pair.second)]
         recipes = recipes[:: rng.choice([1, -1])]
+    if any(each.confidence or each.constants != TABLE for each in recipes):
+        # On draws or on training scenarios, a limit on a mean promises nothing that can be checked.
+        recipes = [replace(each, has_mean_limit=False) for each in recipes]
     groups = []
     for own in [[each] for each in recipes] if pair.placement == UNRELATED else [recipes]:
         groups.append(draw_group(rng, own, groups))
@@ -211,6 +222,9 @@ def _draw_recourse(rng, recipe, lines):
         form = "table" if recipe.has_integer_recourse or rng.random() < 0.5 else "affine"
         signals = np.arange(lines) % 2.0
         return RuledRecourse(recipe.has_integer_recourse, price, needs, signals, form)
+    if recipe.has_mean_limit and not recipe.has_rival:
+        share, cap = float(rng.choice([1, 0.3])), round(rng.uniform(0.2, 1.5), 2)
+        return LimitedRecourse(recipe.has_integer_recourse, price, needs, share, cap)
     if not recipe.has_rival:
         return Recourse(recipe.has_integer_recourse, price, needs)
     limits = rng.uniform(0.2, 2, lines).round(2)

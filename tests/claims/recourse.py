@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_chance import ChanceConstraint, DecisionRule, Expectation, RandomParam, RecourseVar
+from pyomo_chance import ChanceConstraint, CVaR, DecisionRule, Expectation, RandomParam, RecourseVar
 
 MOST_RECOURSE = 2.0
 
@@ -111,4 +111,35 @@ class RuledRecourse(Recourse):
             own = y[(self.signals == signal) & (shares > 0)]
             if len(own) and np.ptp(own) > tolerance:
                 return "sees more than its signal"
+        return super().fault(x, y, shares, tolerance)
+
+
+@dataclass(frozen=True)
+class LimitedRecourse(Recourse):
+    """The mean of the highest `share` of y is at most `cap`. A share of 1 is the Expectation."""
+
+    share: float
+    cap: float
+
+    def write(self, block, x, as_table):
+        cost = super().write(block, x, as_table)
+        mean = Expectation(block.y) if self.share == 1 else CVaR(block.y, 1 - self.share)
+        block.limited = pyo.Constraint(expr=mean <= self.cap)
+        return cost
+
+    def add_to(self, program, x, shares, lines):
+        copies = super().add_to(program, x, shares, lines)
+        tail = threshold = program.variable()
+        for y, share in zip(copies, shares, strict=True):
+            excess = program.variable()
+            program.at_most_zero(y - threshold - excess)
+            tail = tail + share / self.share * excess
+        program.at_most_zero(tail - self.cap * program.one)
+        return copies
+
+    def fault(self, x, y, shares, tolerance):
+        own, weights = y[shares > 0], shares[shares > 0]
+        tail = (own + np.maximum(own - own[:, None], 0) @ weights / self.share).min()
+        if tail > self.cap + 10 * tolerance:
+            return "passes the limit on its mean"
         return super().fault(x, y, shares, tolerance)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_chance import Expectation, RandomParam
+from pyomo_chance import CVaR, Expectation, RandomParam
 
 from .parts import CONSTANT
 
@@ -63,3 +63,45 @@ class MeanCost:
     def noise(self, part):
         is_drawn = part.distributions or not isinstance(self.price, np.ndarray)
         return ESTIMATION_ERROR if is_drawn else 0.0
+
+
+@dataclass(frozen=True)
+class TailCost:
+    """``CVaR(slope * x[0] + constant)`` on a weighted table of its own, as a cost and in a row."""
+
+    # The columns are the slope and the constant.
+    table: np.ndarray
+    weights: np.ndarray
+    share: float
+    cap: float
+
+    SCALE = 0.3
+
+    def write(self, block, x, coefficients, as_table):
+        block.loss = RandomParam([0, 1], samples=self.table, weights=self.weights)
+        tail = CVaR(block.loss[0] * x[0] + block.loss[1], 1 - self.share)
+        block.capped = pyo.Constraint(expr=tail <= self.cap)
+        return self.SCALE * tail
+
+    def _value(self, x):
+        losses = self.table @ [x[0], 1.0]
+        excess = np.maximum(losses - losses[:, None], 0) @ self.weights / self.weights.sum()
+        return (losses + excess / self.share).min()
+
+    def cost(self, part, x):
+        return self.SCALE * self._value(x)
+
+    def miss(self, part, x):
+        return self._value(x) - self.cap
+
+    def add_to(self, program, part, x):
+        tail = threshold = program.variable(-np.inf)
+        for (slope, constant), weight in zip(self.table, self.weights, strict=True):
+            excess = program.variable()
+            program.at_most_zero(slope * x[0] + constant * program.one - threshold - excess)
+            tail = tail + weight / self.weights.sum() / self.share * excess
+        program.cost += self.SCALE * tail
+        program.at_most_zero(tail - self.cap * program.one)
+
+    def noise(self, part):
+        return 0.0

@@ -84,7 +84,8 @@ class Decompose(Move):
         self._chooser = chooser
 
     def applies(self, context: Context) -> bool:
-        return context.whole.requirement(WithRecourse).why_only_exact is None
+        own = context.whole.requirement(WithRecourse)
+        return own.why_only_exact is None and not own.stage.means
 
     def run(self, context: Context) -> None:
         search = trial = context.whole

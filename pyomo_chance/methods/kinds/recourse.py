@@ -11,6 +11,7 @@ from ...search.state import Search
 from ..move import Context, Move
 from .decomposition import Decompose
 from .integer_recourse import Relaxed
+from .mean_limits import PriceMeans
 
 # Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
 _SHARE_FOR_WEAK_CUTS = 0.2
@@ -19,9 +20,9 @@ _SHARE_FOR_WEAK_CUTS = 0.2
 def recourse_moves(chooser: Callable[[Search], None] | None = None) -> list[Move]:
     """A `chooser` takes the place of `auto` in choosing the scenarios to give up."""
     if chooser is not None:
-        return [Decompose(chooser), Relaxed(chooser)]
+        return [Decompose(chooser), PriceMeans(chooser), Relaxed(chooser)]
     cautious = Cautious()
-    return [cautious, _DecomposeAfter(cautious), Relaxed()]
+    return [cautious, _DecomposeAfter(cautious), PriceMeans(), Relaxed()]
 
 
 class Cautious(Move):
