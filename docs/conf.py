@@ -27,7 +27,7 @@ _SIDEBAR = {
     "Manual": [
         *("docs/modelling", "docs/distributions", "docs/recourse", "docs/decision-rules"),
         *("docs/pyomo-components", "docs/guarantees"),
-        *("docs/severity", "docs/ambiguity", "docs/combinations"),
+        *("docs/severity", "docs/rare-risks", "docs/ambiguity", "docs/combinations"),
         *("docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),
     ],
     "Evidence": ["docs/benchmarks", "docs/paper"],

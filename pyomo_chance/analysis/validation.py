@@ -17,8 +17,10 @@ from ..data.distributions import Distribution
 from ..errors import ModelError, OptionError
 from ..guarantees.binomial import clopper_pearson, wilson
 from ..guarantees.series import Series
+from ..solving.assessors import FAILURES_TO_SEE_A_RISK
 from ..solving.fresh import recourse_at
 from ..solving.options import Options
+from ..solving.rare import RARE_RISK, STREAM_OF_VALIDATE, estimate_at, generator, random_terms
 from ..solving.recount import count_all
 from ..solving.report import ByConstraint, RowFigures, percent, rows_frame, rule_failures_in_words
 from ..solving.serial import series_of
@@ -28,6 +30,8 @@ from .mean_values import MeanValue, mean_values
 _INTERVALS = {"clopper-pearson": clopper_pearson, "wilson": wilson}
 # More notes than this would hide the table.
 _MOST_NOTES = 8
+# So many failures measure a risk to a tenth of itself. Importance sampling takes over below that.
+_ENOUGH_FAILURES = 100
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,13 @@ class Risk:
     _rows: RowFigures | None = field(default=None, compare=False, repr=False)
     #: Of a time series, how many independent scenarios it is worth. Otherwise None.
     effective_scenarios: int | None = None
-    #: Of a time series, what its limits assume.
+    #: Of a time series, or of a rare risk, what its limits assume.
     statement: str = ""
     #: With decision rules, the violations in which one breaks its own rows or has no table entry.
     rule_failures: int | None = None
+    #: Where importance sampling has estimated `violation_rate` and its limits, the standard error.
+    #: The counts are then still those of plain draws.
+    standard_error: float | None = None
 
     @property
     def rows(self) -> Any:
@@ -108,7 +115,7 @@ def validate(
     Args:
         samples: Fresh scenarios, or a distribution, for each random parameter that has samples.
         scenarios: How many to draw from distributions, 100,000 by default. They are never those
-            of a solve.
+            of a solve. Without it, a risk that they cannot show is estimated by importance sampling.
         confidence: Of each limit on the true risk.
         interval: "clopper-pearson", which is exact, or "wilson".
         seed, tolerance: As for a solve.
@@ -125,7 +132,49 @@ def validate(
     compiled = on_fresh_scenarios(survey, samples, options, stored_fits(survey))
     x = current_values(compiled)
     risks = {risk.name: risk for risk in risks_at(compiled, x, options, confidence, interval)}
+    for c, item in enumerate(compiled.declared):
+        if scenarios is None and item.params and (name := item.component.name) in risks:
+            risks[name] = _if_rare(risks[name], compiled, c, x, options, confidence)
     return Validation(confidence, interval, risks, mean_values(survey, samples, options))
+
+
+def _if_rare(
+    counted: Risk, compiled: Compiled, c: int, x: Array, options: Options, confidence: float
+) -> Risk:
+    """Where the draws are too few for the risk that is allowed, importance sampling estimates it."""
+    expected = round(counted.limit * counted.scenarios, 3)
+    if not 0 < counted.limit <= RARE_RISK or max(expected, counted.violations) >= _ENOUGH_FAILURES:
+        return counted
+    if isinstance(terms := random_terms(compiled, c), str):
+        needed = FAILURES_TO_SEE_A_RISK / counted.limit
+        if expected >= FAILURES_TO_SEE_A_RISK or counted.statement:
+            return counted
+        statement = (
+            f"a risk of {counted.limit:.3g} takes about {needed:,.0f} scenarios to see. Importance "
+            f"sampling cannot help, since {terms}."
+        )
+        return replace(counted, statement=statement)
+    # The risk is wanted for its own sake, however far it is below the limit.
+    chances = list(compiled.problem.chances)
+    chances[c] = chances[c].at_risk(0.0)
+    rng = generator(options, STREAM_OF_VALIDATE, counted.name)
+    found = estimate_at(compiled.problem.with_chances(chances), c, terms, x, options, rng)
+    if found.doubt is not None or found.regions is None:
+        why = (
+            found.in_words()
+            if found.doubt is None
+            else f"its risk cannot be estimated: {found.doubt}"
+        )
+        return replace(counted, statement=f"{why}. The figures are those of plain draws.")
+    lower, upper = found.limits(confidence)
+    return replace(
+        counted,
+        violation_rate=found.risk,
+        lower=lower,
+        upper=upper,
+        standard_error=found.standard_error,
+        statement=f"{found.in_words()}. Its limits are approximate, and come from that error.",
+    )
 
 
 def risks_at(

@@ -57,6 +57,9 @@ class Table:
     labels: Any = None
     weights: Any = None
     scenarios: Scenarios = field(default_factory=Scenarios)
+    # The columns in order: each parameter with the positions of its members, then functions of them.
+    members: Sequence[tuple[Any, list[int]]] = ()
+    derived: Sequence[Node] = ()
 
 
 def linked(meetings: Iterable[Sequence[Any]]) -> dict[int, list[Any]]:
@@ -262,7 +265,7 @@ class Sources:
         key = registry, frozenset(used), scenarios
         if key not in self._tables:
             sample_of = dict(zip(map(id, order), scenarios.samples, strict=True))
-            columns = [(sample_of[id(param)], own) for param, own in members]
+            columns = [(param, sample_of[id(param)], own) for param, own in members]
             definitions = ((feature, registry.definitions[feature]) for feature in features)
             derived = {feature: node for feature, node in definitions if isinstance(node, Node)}
             self._tables[key] = _table(subject, scenarios, columns, derived)
@@ -272,23 +275,24 @@ class Sources:
 def _table(
     subject: str,
     scenarios: Scenarios,
-    columns: list[tuple[Sample, dict[int, int]]],
+    columns: list[tuple[Any, Sample, dict[int, int]]],
     derived: dict[int, Node],
 ) -> Table:
-    """`columns` has each sample with its features by position. The derived ones follow them."""
+    """`columns` has each parameter, its sample and its features by position. Derived ones follow."""
     first = scenarios.samples[0]
-    columns = columns or [(first, {})]
+    columns = columns or [(None, first, {})]
     column: dict[int, int] = {}
-    selections, width = [], 0
-    for sample, features in columns:
+    selections, members, width = [], [], 0
+    for param, sample, features in columns:
         # Multiplying a few unused columns by zero is cheaper than copying the others.
         whole = len(columns) == 1 and not derived and 2 * len(features) > len(sample.keys)
         chosen = list(range(len(sample.keys))) if whole else sorted(features)
         column.update((features[c], width + i) for i, c in enumerate(chosen) if c in features)
         selections.append(None if len(chosen) == len(sample.keys) else np.array(chosen, int))
+        members += [(param, chosen)] if chosen else []
         width += len(chosen)
     column.update((feature, width + i) for i, feature in enumerate(derived))
     nodes = [renumbered(node, column) for node in derived.values()]
     # As text, so that the model does not travel to a cluster's workers with it.
-    table = Features.over(str(subject), [sample for sample, _ in columns], selections, nodes)
-    return Table(table, column, first.labels, first.weights, scenarios)
+    table = Features.over(str(subject), [sample for _, sample, _ in columns], selections, nodes)
+    return Table(table, column, first.labels, first.weights, scenarios, members, nodes)

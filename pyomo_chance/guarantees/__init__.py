@@ -1,6 +1,6 @@
 """Statistical promises about the true distribution.
 
-Private. May import: algebra, scenarios, running, recourse, requirements, search, methods.
+Private. May import: algebra, scenarios, running, recourse, requirements, search, methods, rare.
 """
 
 __all__: list[str] = []

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..rare.estimate import Estimate
 from ..running.stops import OutOfTime, Reason, Stop
 from ..search.state import Search
 
@@ -35,6 +36,8 @@ class FreshRisk(NamedTuple):
     draws: int
     # With decision rules: the draws in which one breaks its own rows.
     rule_failures: int | None = None
+    # Under importance sampling: all that is known of the risk.
+    estimate: Estimate | None = None
 
     @property
     def is_within_error(self) -> bool:

@@ -15,6 +15,7 @@ from ..algebra.arrays import Array
 from ..formulations.gaussian import holds_if_normal
 from ..guarantees.correction import FreshRisk
 from ..guarantees.held_out import HeldOut
+from ..rare.random_terms import RandomTerms
 from ..scenarios.chance import Chance
 from .report import ConstraintReport, percent
 
@@ -22,6 +23,11 @@ from .report import ConstraintReport, percent
 _BUDGET_ROUNDING = 1e-12
 # A worst-case risk comes from a bisection or a long sum, and may be off by this much.
 _RISK_ROUNDING = 1e-10
+# The search's estimate of a rare risk and the gate's each have an error. They differ by more than
+# this many standard errors about once in a thousand times.
+_ERRORS_BETWEEN_ESTIMATES = 5.0
+# With so many failures expected, an answer of twice the risk passes a check 1 time in 50.
+FAILURES_TO_SEE_A_RISK = 20
 
 
 class Evidence(NamedTuple):
@@ -49,12 +55,22 @@ class Assessor:
         is_reached = column is None or evidence.x[column] <= share + _BUDGET_ROUNDING
         return bool(is_reached and mass <= chance.budget * (1 + _BUDGET_ROUNDING))
 
+    def fault(self, evidence: Evidence) -> str:
+        """Why a point at which the constraint does not hold is no answer."""
+        return f"it misses {evidence.chance.name} too often in the final recount"
+
     def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
         """Write what an answer that the gate has confirmed promises."""
         report.statement = (
             f"it holds in {_reached(report)} of the {report.scenarios:,} given scenarios. This "
             "speaks of that sample only, with no guarantee beyond it; set confidence= for one."
         )
+        risk = round(1 - report.probability, 15)
+        if risk > 0 and round(risk * report.scenarios, 6) < 1:
+            report.statement += (
+                f" They are too few to show a risk of {risk:.3g}, which takes about "
+                f"{FAILURES_TO_SEE_A_RISK / risk:,.0f} scenarios."
+            )
 
 
 class AllDraws(Assessor):
@@ -102,34 +118,49 @@ class WorstCase(Assessor):
         )
 
 
-class AllOutcomes(Assessor):
-    route = "outcomes"
+@dataclass(frozen=True)
+class Exact(Assessor):
+    """The risk is computed from the distribution itself, so it has any confidence that is asked."""
+
+    confidence: float | None
 
     def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
-        report.statement = (
+        report.statement = self._statement(report)
+        if self.confidence is not None:
+            _certify(report, self.confidence, "exact")
+
+    def _statement(self, report: ConstraintReport) -> str:
+        raise NotImplementedError
+
+
+class AllOutcomes(Exact):
+    route = "outcomes"
+
+    def _statement(self, report: ConstraintReport) -> str:
+        return (
             f"it holds with probability {_reached(report)}, over all {report.scenarios:,} outcomes "
             "of its distributions."
         )
 
 
-class Quantile(Assessor):
+class Quantile(Exact):
     route = "quantile"
 
     def holds(self, evidence: Evidence) -> bool:
         return not len(evidence.chance.recount(evidence.x, evidence.tolerance)[0])
 
-    def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
-        report.statement = _exactly(report, "its quantile")
+    def _statement(self, report: ConstraintReport) -> str:
+        return _exactly(report, "its quantile")
 
 
-class Cone(Assessor):
+class Cone(Exact):
     route: ClassVar[str | None] = "cone"
 
     def holds(self, evidence: Evidence) -> bool:
         return holds_if_normal(evidence.chance, evidence.x, evidence.tolerance)
 
-    def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
-        report.statement = _exactly(report, "the normal cone")
+    def _statement(self, report: ConstraintReport) -> str:
+        return _exactly(report, "the normal cone")
 
 
 @dataclass(frozen=True)
@@ -137,7 +168,6 @@ class TakenForNormal(Cone):
     """`method="socp"` holds the constraint to a normal distribution, stated or fitted."""
 
     is_stated: bool
-    confidence: float | None
     route = None
 
     def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
@@ -170,6 +200,47 @@ class FreshDraws(Assessor):
             "guarantee."
         )
         report.rule_failures = fresh.rule_failures
+
+
+@dataclass(frozen=True)
+class Importance(Assessor):
+    """A rare risk is estimated from weighted draws, which are moved to where the answer fails."""
+
+    terms: RandomTerms
+    confidence: float | None
+    route = "importance"
+    rests_on_draws = True
+
+    def holds(self, evidence: Evidence) -> bool:
+        assert evidence.fresh is not None and evidence.fresh.estimate is not None
+        found, asked = evidence.fresh.estimate, evidence.chance.risk
+        if found.doubt is not None:
+            return False
+        if self.confidence is not None:
+            return found.limits(self.confidence)[1] <= asked
+        return found.risk <= asked + _ERRORS_BETWEEN_ESTIMATES * found.standard_error
+
+    def fault(self, evidence: Evidence) -> str:
+        assert evidence.fresh is not None and evidence.fresh.estimate is not None
+        found, name = evidence.fresh.estimate, evidence.chance.name
+        if found.doubt is not None:
+            return f"the risk of {name} cannot be estimated: {found.doubt}"
+        return f"the final check does not confirm {name}: {found.in_words()}"
+
+    def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
+        assert fresh is not None and fresh.estimate is not None
+        report.estimated_risk, report.standard_error = fresh.found, fresh.estimate.standard_error
+        promise = "That is an estimate, and no guarantee."
+        if self.confidence is not None:
+            _certify(report, self.confidence, "importance")
+            promise = (
+                f"With confidence about {percent(self.confidence)}, the true risk is within that. "
+                "This limit is approximate, and assumes that no region of failure was missed."
+            )
+        report.statement = (
+            f"a risk of {fresh.asked:.3g} is allowed, and {fresh.estimate.in_words()}. {promise} "
+            f"The counts are of {report.scenarios:,} plain draws."
+        )
 
 
 @dataclass(frozen=True)

@@ -42,10 +42,17 @@ def _running(problem: Problem, options: Options) -> Iterator[Run]:
         raise SolverError(str(stop)) from None
 
 
+@contextmanager
+def solving_recourse(problem: Problem, options: Options) -> Iterator[Recourse]:
+    """The solver of a problem's recourse, outside any search."""
+    with _running(problem, options) as run:
+        yield recourse_of(problem, run)
+
+
 def recourse_at(problem: Problem, options: Options, x: Array) -> Array:
     """Each scenario's recourse at these first-stage values."""
-    with _running(problem, options) as run:
-        return decided(recourse_of(problem, run), x)
+    with solving_recourse(problem, options) as recourse:
+        return decided(recourse, x)
 
 
 def recourse_as_solved(problem: Problem, options: Options, x: Array) -> Array:
@@ -109,8 +116,7 @@ class FreshCheck:
         assert fresh.stage is not None
         options, count = self._task.options, fresh.stage.count
         order = np.random.default_rng(options.seed).permutation(count)
-        with _running(fresh, options) as run:
-            recourse = recourse_of(fresh, run)
+        with solving_recourse(fresh, options) as recourse:
             if options.time_limit is not None and self.draws_with_recourse is None:
                 started, fewest = time.perf_counter(), _FEWEST_FAILURES / max(risk, 1 / count)
                 given_up(recourse, x, first := order[: int(fewest)])

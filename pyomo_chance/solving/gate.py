@@ -25,6 +25,7 @@ from ..search.state import Conflict
 from .assessors import Evidence, Guarantee, Quantile
 from .fresh import FreshCheck, recourse_at
 from .outcome import Outcome
+from .rare import final_estimates
 from .recount import count_all, statement_of
 from .report import ConstraintReport, Report
 from .task import Task
@@ -102,10 +103,10 @@ def _check(
             return _Check(counts, f"it misses {Subject(compiled.constraints[row])} by {miss:.3g}")
     if not np.isfinite(program.objective(x)):
         return _Check(counts, "the objective is undefined there")
-    fresh = FreshCheck(task, draws_with_recourse)(x)
+    fresh = FreshCheck(task, draws_with_recourse)(x) | final_estimates(task, x)
     for c, (chance, assessor) in enumerate(zip(chances, task.assessors, strict=True)):
-        if not assessor.holds(Evidence(chance, x, tolerance, counts[c], fresh.get(c))):
-            return _Check(counts, f"it misses {chance.name} too often in the final recount")
+        if not assessor.holds(evidence := Evidence(chance, x, tolerance, counts[c], fresh.get(c))):
+            return _Check(counts, assessor.fault(evidence))
     return _Check(counts, None, fresh)
 
 

@@ -30,7 +30,7 @@ from .task import Task
 # candidate which meets it is likely to meet the set on all scenarios.
 _CAUTION = 0.8
 
-_BY_ROUTE = {"quantile": by.Quantile(), "cone": by.Cone(), "outcomes": by.AllOutcomes()}
+_BY_ROUTE = {"quantile": by.Quantile, "cone": by.Cone, "outcomes": by.AllOutcomes}
 
 
 def prepare(
@@ -49,7 +49,7 @@ def prepare(
     assessors = [
         _assessor(compiled, problem, routes, options, c) for c in range(len(problem.chances))
     ]
-    confidences = _confidences(compiled)
+    confidences = _confidences(compiled, routes)
     if compiled.rules is not None and not confidences:
         warn_of_overfitting(compiled.rules)
     kinds = [
@@ -90,17 +90,22 @@ def _assessor(
         return by.NotRandom(item.target.confidence)
     if item.target.ambiguity is not None:
         return by.WorstCase(str(item.target.ambiguity))
+    if route == "importance":
+        return by.Importance(routes.rare[c], item.target.confidence)
     if route is not None:
-        return by.FreshDraws(c) if route == "checked" else _BY_ROUTE[route]
+        return by.FreshDraws(c) if route == "checked" else _BY_ROUTE[route](item.target.confidence)
     if options.method == "socp":
-        return by.TakenForNormal(problem.chances[c].normal is not None, item.target.confidence)
+        return by.TakenForNormal(item.target.confidence, problem.chances[c].normal is not None)
     return by.AllDraws() if c in routes.drawn else by.Assessor()
 
 
-def _confidences(compiled: Compiled) -> dict[int, float]:
+def _confidences(compiled: Compiled, routes: Routes) -> dict[int, float]:
+    """Those that a sample has to certify."""
     found = {}
     for c, item in enumerate(compiled.declared):
         if item.target.confidence is None or not item.params:
+            continue
+        if routes.kinds.get(c) not in (None, "checked"):
             continue
         if item.table.weights is not None:
             raise DataError(
@@ -182,7 +187,7 @@ def _obstacle(task: Task, sampled_mean: str | None) -> str | None:
         return f'method="{task.options.method}" does not discard scenarios'
     if task.problem.guard is not None:
         return "a decision rule may break its own rows on new scenarios"
-    if task.assessed_by(by.FreshDraws):
+    if task.assessed_by(by.FreshDraws) or task.assessed_by(by.Importance):
         return "another constraint's budget follows a check on fresh draws"
     return scenario.obstacle(task.problem, sampled_mean)
 

@@ -21,8 +21,10 @@ T = TypeVar("T")
 _MOST_LINES, _MOST_NOTES = 30, 8
 # A gap beyond this says more about the bound than about the answer.
 _WEAK_GAP = 0.025
+# A smaller risk would lose its digits as a percentage.
+_SMALLEST_PERCENTAGE = 1e-5
 # Tables have these only where some constraint has a value.
-_RARE_COLUMNS = ("effective_scenarios", "worst_case_risk")
+_RARE_COLUMNS = ("effective_scenarios", "worst_case_risk", "estimated_risk", "standard_error")
 
 
 class RowFigures(NamedTuple):
@@ -71,7 +73,7 @@ class ConstraintReport:
     #: With `confidence`, the true risk is at most this. None without a guarantee.
     risk_bound: float | None = None
     confidence: float | None = None
-    #: "scenario", "holdout", "normal" or None.
+    #: "scenario", "holdout", "normal", "exact", "importance" (which is approximate) or None.
     guarantee: str | None = None
     #: What is promised, in one sentence.
     statement: str = ""
@@ -81,7 +83,8 @@ class ConstraintReport:
     _support: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     _row_texts: dict[int, str] = field(default_factory=dict)
     _rows: RowFigures | None = None
-    #: How a stated distribution was solved ("quantile", "outcomes", "cone", "checked"), or None.
+    #: How a stated distribution was solved: "quantile", "outcomes", "cone", "checked" or
+    #: "importance". Otherwise None.
     route: str | None = None
     #: Under a guarantee on a series, how many independent scenarios its held-out part is worth.
     effective_scenarios: int | None = None
@@ -90,6 +93,10 @@ class ConstraintReport:
     #: With decision rules, the unseen scenarios in which one breaks its bounds or an ordinary row,
     #: or has no table entry. Each counts as a violation.
     rule_failures: int | None = None
+    #: On the route "importance", the true risk as estimated from draws that the search has not seen.
+    estimated_risk: float | None = None
+    #: The standard error of that estimate.
+    standard_error: float | None = None
     _find_price: Callable[[], float | None] | None = None
 
     @property
@@ -332,7 +339,7 @@ class Report(ByConstraint[ConstraintReport]):
         lines = [["constraint", "scenarios", "allowed", "violations", "rate", "risk bound"]]
         for item in list(self)[:_MOST_LINES]:
             counts = [_shown(n, ",") for n in (item.scenarios, item.allowed, item.violations)]
-            shares = [_shown(item.violation_rate, ".3%"), _shown(item.risk_bound, ".3%")]
+            shares = [_risk_shown(item.violation_rate), _risk_shown(item.risk_bound)]
             lines.append([item.name, *counts, *shares])
         return lines if self._constraints else []
 
@@ -387,6 +394,10 @@ def rule_failures_in_words(count: int | None) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
+
+
+def _risk_shown(risk: float | None) -> str:
+    return _shown(risk, ".3g" if risk and risk < _SMALLEST_PERCENTAGE else ".3%")
 
 
 def _shown(number: float | None, style: str) -> str:

@@ -17,8 +17,9 @@ from ..scenarios.point import Point
 from ..search.probabilities import offer_with_shares
 from ..search.relaxation import bound_by_relaxation
 from ..search.state import Search
-from .assessors import FreshDraws, Holdout, ScenarioBound
+from .assessors import FreshDraws, Holdout, Importance, ScenarioBound
 from .fresh import FreshCheck
+from .importance import RareSearch
 from .task import Task
 
 # With 95% confidence, a risk that no draw shows is below this many failures among the draws.
@@ -52,7 +53,11 @@ def search_as_assessed(
     else:
         if task.rests_on_draws:
             _bound_without_scenarios(search, task)
-        if not search.is_infeasible:
+        if search.is_infeasible:
+            return
+        if task.assessed_by(Importance):
+            RareSearch(search, task, check).run(method)
+        else:
             without_guarantee(search)
 
 

@@ -1,14 +1,15 @@
 """This module decides for each chance constraint how it is solved on its distributions.
 
 Either a sample takes their place, or they are the problem. Then the constraint gets an exact form
-if it has one, and otherwise draws, whose answer is checked on fresh ones.
+if it has one, and otherwise draws, whose answer is checked on fresh ones. For a rare risk, those
+come from importance sampling.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,15 @@ from ..data.exact_laws import quantile
 from ..errors import ModelError
 from ..formulations.extensive import relaxed_stage
 from ..formulations.gaussian import require_cone_form
+from ..rare.random_terms import RandomTerms
 from ..recourse.linear import why_not_linear
 from ..scenarios.chance import Chance
 from ..scenarios.features import Features
 from ..scenarios.problem import Problem
+from .assessors import FAILURES_TO_SEE_A_RISK
 from .options import Options
+from .parts import parts_of
+from .rare import RARE_RISK, random_terms, why_not_tilted
 
 # A point can fit a few failures for each variable, so the draws hold many more than that.
 _FAILURES_FOR_A_VARIABLE = 100
@@ -55,8 +60,8 @@ _CHECK_FACTOR = 20
 _CHECK_FACTOR_WITH_RECOURSE = 10
 # The check only counts, so it may pass the limits on draws and numbers by this factor.
 _ROOM_FOR_THE_CHECK = 4
-# With so many failures expected, an answer of twice the risk passes the check 1 time in 50.
-_FAILURES_TO_SEE_A_RISK = 20
+# Down to one in ten thousand, a million plain draws give a good certificate, and an exact one.
+_RARE_IF_CERTIFIED = 0.999e-4
 # A solve has stream 0, and `validate` has stream 1.
 _STREAM_OF_THE_CHECK = 2
 # A cone with more integers is too hard to solve exactly.
@@ -67,7 +72,8 @@ _MOST_INTEGERS_IN_A_CONE = 30
 class Routes:
     """How the constraints on distributions are solved."""
 
-    # By constraint: "quantile", "cone", "outcomes" (all are listed) or "checked" (on fresh draws).
+    # By constraint: "quantile", "cone", "outcomes" (all are listed), "checked" (on fresh draws) or
+    # "importance".
     kinds: dict[int, str]
     # The problem on fresh draws, if any constraint is checked.
     fresh: Problem | None = None
@@ -75,6 +81,8 @@ class Routes:
     drawn: Sequence[int] = ()
     # Whether even its objective or its ordinary rows rest on draws.
     has_sampled_means: bool = False
+    # The random terms of the constraints that take importance sampling.
+    rare: dict[int, RandomTerms] = field(default_factory=dict)
 
 
 def compile_on_samples(survey: Survey, options: Options) -> Compiled:
@@ -100,9 +108,10 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
     kinds = {c: kind for c, (kind, _) in exact.items()}
     kinds |= {c: "outcomes" for c in plain if compiled.declared[c].table.scenarios.is_listed}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
-    checked = [c for c in drawn if problem.chances[c].risk > 0]
-    kinds |= dict.fromkeys(checked, "checked")
-    fresh = _for_the_check(survey, compiled, options, checked) if checked else None
+    rare, obstacles = _rare(compiled, drawn, plain)
+    checked = [c for c in drawn if problem.chances[c].risk > 0 and c not in rare]
+    kinds |= dict.fromkeys(checked, "checked") | dict.fromkeys(rare, "importance")
+    fresh = _for_the_check(survey, compiled, options, checked, obstacles) if checked else None
     # A row under `Moments()` becomes an ordinary one, so its estimates count as sampled means.
     has_sampled_means = bool({MEANS, RECOURSE} & sources.drawn_parts & stated.keys()) or any(
         has_estimated_moments(item, compiled.reader.features, sources)
@@ -110,7 +119,7 @@ def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Pro
         if _part(survey, c) in stated
     )
     chances = (exact[c][1] if c in exact else own for c, own in enumerate(problem.chances))
-    return problem.with_chances(chances), Routes(kinds, fresh, drawn, has_sampled_means)
+    return problem.with_chances(chances), Routes(kinds, fresh, drawn, has_sampled_means, rare)
 
 
 def _part(survey: Survey, c: int) -> str:
@@ -126,7 +135,7 @@ def _stated_parts(survey: Survey, options: Options) -> dict[str, int]:
     """The parts whose distributions are the problem, each with the fewest draws that it gets."""
     if options.method != "auto" or options.scenarios is not None:
         return {}
-    certified = [c for c, chance in enumerate(survey.chances) if chance.confidence is not None]
+    certified = [c for c in range(len(survey.chances)) if _needs_a_sample(survey, c, options)]
     # A repeated table would show the search the lines that a guarantee holds out.
     held_out = {id(p) for c in certified for p in survey.meetings[c] if not _has_distribution([p])}
     parts, on_samples = {}, set()
@@ -135,13 +144,55 @@ def _stated_parts(survey: Survey, options: Options) -> dict[str, int]:
             parts[_part(survey, c)] = _FEWEST_DRAWS
             # A count or a radius is of a sample, and a guarantee generalises from one.
             is_of_sample = chance.max_violations is not None or hasattr(chance.ambiguity, "radius")
-            if is_of_sample or chance.confidence is not None or held_out & set(map(id, params)):
+            if is_of_sample or c in certified or held_out & set(map(id, params)):
                 on_samples.add(_part(survey, c))
     if _has_distribution(survey.seen_by_recourse):
         parts[RECOURSE] = _FEWEST_DRAWS_WITH_RECOURSE if survey.has_recourse else _FEWEST_DRAWS
     if any(map(_has_distribution, survey.averages)):
         parts[MEANS] = DRAWS_FOR_A_MEAN
     return {part: count for part, count in parts.items() if part not in on_samples}
+
+
+def _needs_a_sample(survey: Survey, c: int, options: Options) -> bool:
+    """Whether the constraint asks for a confidence, and plain scenarios are to certify it."""
+    target = survey.chances[c]._target()
+    if target.confidence is None:
+        return False
+    is_rare = target.probability is not None and 0 < 1 - target.probability < _RARE_IF_CERTIFIED
+    if not is_rare or target.variable is not None or options.guarantee != "auto":
+        return True
+    return why_not_tilted(param._source for param in survey.meetings[c]) is not None
+
+
+def _rare(
+    compiled: Compiled, drawn: list[int], plain: list[int]
+) -> tuple[dict[int, RandomTerms], dict[int, str]]:
+    """The `drawn` constraints that take importance sampling, and why other rare ones cannot."""
+    problem = compiled.problem
+    risky = [c for c in drawn if problem.chances[c].risk > 0]
+    rare = {c for c in risky if problem.chances[c].risk <= RARE_RISK}
+    rare |= {c for c in risky if compiled.declared[c].target.confidence is not None}
+    if rare & set(problem.with_recourse):
+        # They share their scenarios.
+        rare |= set(risky) & set(problem.with_recourse)
+    # These have loops of their own around the search, which keep its scenarios as they are.
+    in_the_way = {
+        c: "has a Var as its probability" for c in problem.probability_columns if c in risky
+    }
+    for c, item in enumerate(compiled.declared):
+        if item.target.confidence is not None and item.params and c not in plain:
+            in_the_way[c] = "is certified on a sample"
+    obstacles = {}
+    for part in parts_of(problem, range(len(problem.chances))) if rare and in_the_way else ():
+        for other in in_the_way.keys() & part.numbers:
+            reason = f"{problem.chances[other].name}, on the same variables, {in_the_way[other]}"
+            obstacles |= dict.fromkeys(part.numbers, reason)
+            obstacles[other] = f"it {in_the_way[other]}"
+    found = {c: obstacles.get(c) or random_terms(compiled, c) for c in sorted(rare)}
+    return (
+        {c: own for c, own in found.items() if isinstance(own, RandomTerms)},
+        {c: own for c, own in found.items() if isinstance(own, str)},
+    )
 
 
 def _sources(survey: Survey, options: Options, stated: dict[str, int], stream: int = 0) -> Sources:
@@ -179,8 +230,11 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
     problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
     stated, exact, wanted = compiled.sources.sampling.stated, exact_forms(compiled, plain), {}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
-    is_discrete = _tied_to(problem.program, problem.program.integer)
-    for c in drawn:
+    is_discrete, (rare, _) = (
+        _tied_to(problem.program, problem.program.integer),
+        _rare(compiled, drawn, plain),
+    )
+    for c in (c for c in drawn if c not in rare):
         chance, variables = problem.chances[c], problem.chances[c].terms.variables()
         if c in problem.with_recourse:
             failures = _FAILURES_WITH_RECOURSE
@@ -235,7 +289,11 @@ def _shared_counts(
 
 
 def _for_the_check(
-    survey: Survey, compiled: Compiled, options: Options, checked: list[int]
+    survey: Survey,
+    compiled: Compiled,
+    options: Options,
+    checked: list[int],
+    obstacles: dict[int, str],
 ) -> Problem:
     """The problem on fresh draws. It is refused if they or the solve's cannot show a risk."""
     stated, chances, wanted = compiled.sources.sampling.stated, compiled.problem.chances, {}
@@ -246,29 +304,33 @@ def _for_the_check(
             if survey.has_recourse and part == RECOURSE
             else _CHECK_FACTOR
         )
-        wanted[c] = max(factor * stated[part], _FAILURES_TO_SEE_A_RISK / chances[c].risk)
+        wanted[c] = max(factor * stated[part], FAILURES_TO_SEE_A_RISK / chances[c].risk)
     counts = _shared_counts(survey, compiled, options, wanted, _ROOM_FOR_THE_CHECK)
     for c in checked:
         part = _part(survey, c)
-        _require_visible_risk(compiled.declared[c], chances[c].risk, stated[part], counts[part])
+        _require_visible_risk(
+            compiled.declared[c], chances[c].risk, stated[part], counts[part], obstacles.get(c)
+        )
     sources = _sources(survey, options, stated | counts, _STREAM_OF_THE_CHECK)
     fresh = compile_model(survey, sources, options.tolerance, sources_of_means=compiled.sources)
     return fresh.problem
 
 
-def _require_visible_risk(item: Declared, risk: float, count: int, fresh_count: int) -> None:
+def _require_visible_risk(
+    item: Declared, risk: float, count: int, fresh_count: int, obstacle: str | None
+) -> None:
     """The solve must expect a failure among its draws, and the check enough to count them."""
     if item.table.weights is None:
         # A long table has a draw for each of its lines.
         count = max(count, item.table.features.count)
-    needed = round(_FAILURES_TO_SEE_A_RISK / risk)
+    needed = round(FAILURES_TO_SEE_A_RISK / risk)
     if count < round(1 / risk) or max(count, fresh_count) < needed:
+        tilted = "" if obstacle is None else f"Importance sampling cannot help, since {obstacle}. "
         raise ModelError(
             f"{item.subject} allows a risk of {risk:.3g}, which its {count:,} draws and "
             f"{fresh_count:,} fresh ones are too few to see: that takes about {needed:,} draws. "
-            "Ask for a lower probability, or write it as one linear row with one random term or "
-            "with normal ones, which is solved exactly. Or give scenarios=, and take the answer "
-            "as one for that sample alone."
+            f"{tilted}Ask for a lower probability, or give scenarios= and take the answer as one "
+            "for that sample alone."
         )
 
 

@@ -201,15 +201,14 @@ def test_estimated_moments_prove_nothing():
     assert report(m).status == "noSolution"
 
 
-@pytest.mark.parametrize("is_variable", [False, True])
-def test_a_risk_too_rare_for_the_draws_is_refused(is_variable):
+def test_a_variable_probability_too_high_for_the_draws_is_refused():
     m = model_of(a=stats.expon(), b=stats.expon())
     m.p = pyo.Var(bounds=(0, 1))
     m.budget = pyo.Constraint(expr=1 - m.p <= 1e-8)
     with pytest.raises(
-        ChanceError, match=r"'covers' allows a risk of 1e-08.* about [\d,]{13} draws"
+        ChanceError, match=r"'covers' allows a risk of 1e-08.* about [\d,]{13} draws.*a Var as its"
     ):
-        report(covering(m, m.a + m.b, m.p if is_variable else 1 - 1e-8))
+        report(covering(m, m.a + m.b, m.p))
 
 
 def test_exact_routes_take_any_risk():
@@ -220,8 +219,8 @@ def test_exact_routes_take_any_risk():
     assert report(m).objective == approx(np.sqrt(2) * level)
 
 
-def test_a_rare_risk_that_the_draws_can_see_is_met():
-    m = model_of(a=stats.expon(), b=stats.expon())
+def test_a_simulated_risk_that_the_draws_can_see_is_met():
+    m = model_of(a=stats.expon(), b=lambda rng, count: rng.exponential(size=count))
     level = report(covering(m, m.a + m.b, 1 - 1e-4)).objective
     assert stats.gamma(2).sf(level) == approx(1e-4, rel=0.3)
 

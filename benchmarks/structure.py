@@ -1,0 +1,77 @@
+"""The frame of the notebook on structures, whose risk OpenTURNS estimates as an independent peer."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from pyomo_chance import validate
+
+from .measuring import show, solve, timed
+
+NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "9-structure.ipynb"
+
+
+def notebook_names() -> dict[str, Any]:
+    """What the cells that are tagged "model" define, so that the frame is stated only once."""
+    names: dict[str, Any] = {}
+    for cell in json.loads(NOTEBOOK.read_text(encoding="utf-8"))["cells"]:
+        if "model" in cell["metadata"].get("tags", ()):
+            exec("".join(cell["source"]), names)
+    return names
+
+
+def peer_estimate(
+    names: dict[str, Any], capacities: dict[str, float], directions: int
+) -> tuple[float, float]:
+    """Directional sampling, which shares no step with ours. Returns the risk and its error."""
+    wind, snow, steel = (names[name].kwds for name in ("WIND", "SNOW", "STEEL"))
+    strength = ot.LogNormal(np.log(steel["scale"]), steel["s"])
+    marginals = [ot.Gumbel(own["scale"], own["loc"]) for own in (wind, snow)] + [strength] * 2
+    inputs = ["wind", "snow", "column", "beam"]
+    moments = (f"({name} * {capacities[name]!r})" for name in inputs[2:])
+    ratios = [
+        f"({h!r} * wind + {v!r} * snow) / ({c} * {{0}} + {b} * {{1}})"
+        for h, v, c, b in names["MECHANISMS"].values()
+    ]
+    worst = ot.SymbolicFunction(inputs, [f"max({', '.join(ratios)})".format(*moments)])
+    output = ot.CompositeRandomVector(worst, ot.RandomVector(ot.JointDistribution(marginals)))
+    sampling = ot.DirectionalSampling(ot.ThresholdEvent(output, ot.Greater(), 1.0))
+    sampling.setMaximumOuterSampling(directions)
+    sampling.setMaximumCoefficientOfVariation(0.0)
+    sampling.run()
+    result = sampling.getResult()
+    return result.getProbabilityEstimate(), result.getStandardDeviation()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--directions", type=int, default=50_000)
+    given = parser.parse_args()
+    names = notebook_names()
+    m = names["frame"]()
+    own = solve(m)[m.stands]
+    capacities = {name: float(variable.value) for name, variable in m.capacity.items()}
+    checks, check_seconds = timed(validate, m)
+    peer, peer_seconds = timed(peer_estimate, names, capacities, given.directions)
+    lines = {
+        "solve": (own.estimated_risk, own.standard_error, np.nan),
+        "validate": (
+            checks[m.stands].violation_rate,
+            checks[m.stands].standard_error,
+            check_seconds,
+        ),
+        "OpenTURNS": (*peer, peer_seconds),
+    }
+    columns = ("risk", "standard error", "seconds")
+    table = {
+        column: {name: own[i] for name, own in lines.items()} for i, column in enumerate(columns)
+    }
+    show("A frame designed for a risk of 1e-6", table)
+
+
+if __name__ == "__main__":
+    main()

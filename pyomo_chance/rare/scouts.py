@@ -1,0 +1,110 @@
+"""Scouts look for every region in which a row fails, without assuming anything of its shape.
+
+They start from draws that are far wider than the true distribution. One that does not fail yet
+climbs towards failure. One that fails walks towards the likely part of its own region, by
+Metropolis steps that keep it failing. No scout is dropped in favour of another, so a region that
+few have found is not lost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..algebra.arrays import Array
+
+# From points of normal space to the rows' values, one line a point. A positive value fails.
+Excess = Callable[[Array], Array]
+
+# The first draws have these multiples of the true spread. The widest reach a risk of 1e-17 often.
+_SPREADS = (1.0, 1.5, 2.2, 3.2, 4.5)
+# Others have one coordinate between these distances, since a heavy tail fails by one large value.
+_JUMPS = (2.5, 8.0)
+# The rest have all coordinates moved together, up to this far, as when every backup fails at once.
+_LARGEST_SHIFT = 4.0
+# There are so many draws of each kind for each scout of a row.
+_DRAWS_FOR_A_SCOUT = 4
+# Many rows share this multiple of one row's scouts.
+_ROWS_AT_FULL_STRENGTH = 4
+# Fewer scouts than this would not place a centre.
+_FEWEST_SCOUTS = 24
+# This share of a row's scouts starts where it nearly fails, which finds narrow regions.
+_SHARE_THAT_CLIMBS = 0.2
+# The scouts have forgotten their wide start once so many rounds of moves bring them no nearer.
+_ROUNDS_IN_A_STRETCH = 7
+# Nearer means by this much, in the mean of their squared distances from the origin.
+_PROGRESS = 1.0
+# Even hundreds of coordinates need fewer rounds than this.
+_MOST_ROUNDS = 280
+# A step grows when it is taken and shrinks otherwise, so that about one in three is taken.
+_GROWTH = 1.5
+_SHRINKAGE = 0.8
+
+
+def scout(excess: Excess, size: int, count: int, rng: np.random.Generator) -> list[Array]:
+    """Likely failing points of each row that has any, from up to `count` scouts a row."""
+    points, rows, values = _starts(excess, size, count, rng)
+    everyone, steps = np.arange(len(rows)), np.full((3, len(rows)), 0.5)
+    _, first, group = np.unique(rows, return_index=True, return_inverse=True)
+    distance = np.inf
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        sums = np.add.reduceat(points, first)
+        axes = (sums / np.linalg.norm(sums, axis=1, keepdims=True))[group]
+        for move, step in zip((_anywhere, _in_some_coordinates, _across), steps, strict=True):
+            tried = move(points, step[:, None], axes, rng)
+            found = excess(tried)[everyone, rows]
+            is_taken = (found > 0) | ((values <= 0) & (found >= values))
+            points[is_taken], values[is_taken] = tried[is_taken], found[is_taken]
+            step[:] = np.minimum(step * np.where(is_taken, _GROWTH, _SHRINKAGE), 1.0)
+        if rounds % _ROUNDS_IN_A_STRETCH == 0:
+            before, distance = distance, (points[values > 0] ** 2).sum() / max((values > 0).sum(), 1)
+            if distance > before - _PROGRESS:
+                break
+    return [points[(rows == row) & (values > 0)] for row in np.unique(rows[values > 0])]
+
+
+def _starts(
+    excess: Excess, size: int, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Each scout's point, its row, and that row's value there. They are sorted by row."""
+    each = _DRAWS_FOR_A_SCOUT * count
+    draws = rng.standard_normal((each, len(_SPREADS) + 2, size))
+    draws[:, :-2] *= np.array(_SPREADS)[:, None]
+    draws[:, -2] += rng.uniform(-_LARGEST_SHIFT, _LARGEST_SHIFT, (each, 1))
+    jumps = rng.uniform(*_JUMPS, each) * rng.choice([-1, 1], each)
+    draws[np.arange(each), -1, np.arange(each) % size] = jumps
+    draws = draws.reshape(-1, size)
+    values = excess(draws)
+    count = min(count, max(_ROWS_AT_FULL_STRENGTH * count // values.shape[1], _FEWEST_SCOUTS))
+    climbers, chosen = round(_SHARE_THAT_CLIMBS * count), []
+    for own in values.T:
+        by_kind = own.reshape(each, -1)
+        # The kinds of draws take turns, so that the widest do not crowd out the others.
+        turns = (by_kind > 0).cumsum(axis=0).ravel()
+        failing = np.flatnonzero(own > 0)
+        failing = failing[np.argsort(turns[failing], kind="stable")[: count - climbers]]
+        ranks = np.argsort(np.where(by_kind > 0, np.inf, -by_kind), axis=0)
+        nearest = (ranks * by_kind.shape[1] + np.arange(by_kind.shape[1])).ravel()[:climbers]
+        chosen.append(np.union1d(failing, nearest))
+    rows = np.repeat(np.arange(len(chosen)), [len(own) for own in chosen])
+    places = np.concatenate(chosen)
+    return draws[places], rows, values[places, rows]
+
+
+def _anywhere(points: Array, step: Array, axes: Array, rng: np.random.Generator) -> Array:
+    """Like the other moves, it leaves the standard normal distribution as it is."""
+    return np.asarray(np.sqrt(1 - step**2) * points + step * rng.standard_normal(points.shape))
+
+
+def _in_some_coordinates(
+    points: Array, step: Array, axes: Array, rng: np.random.Generator
+) -> Array:
+    """It is quick where a row depends on few coordinates."""
+    return np.where(rng.random(points.shape) < step, rng.standard_normal(points.shape), points)
+
+
+def _across(points: Array, step: Array, axes: Array, rng: np.random.Generator) -> Array:
+    """It keeps the distance along the row's mean direction, and is quick where the row is flat."""
+    change = _anywhere(points, step, axes, rng) - points
+    return np.asarray(points + change - axes * (change * axes).sum(axis=1, keepdims=True))

@@ -1,0 +1,302 @@
+"""Rare risks are handed to the search as weighted scenarios, drawn where the answer fails.
+
+Where it fails is known only once there is an answer. So a few quick searches come first, each on
+draws around the failures of the one before. The method then runs on a larger set of draws, and its
+budgets are corrected by fresh estimates, as those of any checked constraint are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+
+from ..algebra.arrays import Array
+from ..formulations.lifting import Lifted, lifted
+from ..formulations.margins import with_margins
+from ..guarantees.correction import FreshRisk, solve_and_correct
+from ..methods.auto.default import brief_search
+from ..rare.aim import Aim, reliability_index
+from ..rare.estimate import Estimate, with_plain_draws
+from ..rare.mixture import blended
+from ..running.stops import GaveUp
+from ..scenarios.chance import Chance
+from ..scenarios.features import Features
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
+from ..search.finish import finish_exactly
+from ..search.state import Search
+from .assessors import FreshDraws, Importance
+from .fresh import FreshCheck
+from .rare import STREAM_OF_THE_SEARCH, effort_for, estimate_at, generator, with_recourse_on
+from .task import Task
+
+# The first search is on draws without weights, at a risk that so many show well.
+_FIRST_RISK = 0.05
+_DRAWS_AT_FIRST = 4_000
+# Quick searches go on until every risk is within this factor of its aim, or twice far below it.
+_NEAR = 8.0
+_MOST_QUICK_SEARCHES = 6
+# They have this share of the last search's draws.
+_QUICK_SHARE = 0.3
+# An answer with this multiple of the risk has left the regions that were drawn, so all is redone.
+_ASTRAY = 3.0
+_MOST_ATTEMPTS = 3
+# About one draw in ten counts fully, and a point can fit a few of those for each variable or row.
+_DRAWS_FOR_A_VARIABLE = 500
+_FEWEST_DRAWS = 16_000
+_MOST_DRAWS = 50_000
+# Integers and recourse make the search far slower on many scenarios.
+_DRAWS_WITH_INTEGERS = 4_000
+_DRAWS_WITH_RECOURSE = 2_500
+# A brief search leaves integers short of their best, so the method gets this much work after it.
+_WORK_WITH_INTEGERS = 2_000.0
+# Later rounds of the finish gain less than the draws can tell apart.
+_FINISHING_ROUNDS = 3
+# So many values take 80 MB.
+_MOST_NUMBERS = 1e7
+# No draw has more than this share of the budget. Heavier ones lie where the answer holds, and their
+# true weights would span so many powers of ten that a solver could not add them up.
+_HEAVIEST = 0.02
+# Draws that together could have only this share of the budget are left out.
+_NEGLIGIBLE = 1e-3
+# The estimate of an answer's risk must lie in a window of so many standard errors to each side.
+_WINDOW = 1.5
+# Without a confidence, the window ends so many standard errors above the risk that is allowed.
+_OVERSHOOT = 0.5
+# With one, it ends so many below the limit, so that the gate's independent test passes too.
+_ERRORS_IN_HAND = 4.0
+
+
+class _Astray(Exception):
+    """The answer fails where the draws that it was found on are few."""
+
+
+def _without_proof(method: Callable[[Search], None], search: Search) -> None:
+    """A proof would speak of the draws alone, so the full method runs only where it may gain."""
+    brief_search(search)
+    if search.best is None:
+        method(search)
+    elif search.program.is_discrete and not search.is_settled:
+        with search.clock.allowance(_WORK_WITH_INTEGERS):
+            method(search)
+
+
+class RareSearch:
+    """It solves one part of a task that has rare risks, and offers the answer to its search."""
+
+    def __init__(self, search: Search, task: Task, check: FreshCheck) -> None:
+        self._search, self._task, self._check = search, task, check
+        self._problem, self._rare = task.problem, task.assessed_by(Importance)
+        chances = self._problem.chances
+        self._aims = {c: Aim(own.terms.family, chances[c].risk) for c, own in self._rare.items()}
+        self._rngs = {
+            c: generator(task.options, STREAM_OF_THE_SEARCH, chances[c].name) for c in self._rare
+        }
+        self._latest: dict[int, Estimate] = {}
+        self._before: dict[int, Estimate] = {}
+        self._x: Array | None = None
+
+    def run(self, method: Callable[[Search], None]) -> None:
+        if not (
+            self._quickly(self._widened(), brief_search)
+            or self._quickly(self._eased(), partial(_without_proof, method))
+        ):
+            self._search.why_no_answer = "No point meets the constraints on the draws."
+            return
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            self._approach()
+            with suppress(_Astray):
+                self._finish(method, may_leave=attempt < _MOST_ATTEMPTS)
+                return
+
+    def _approach(self) -> None:
+        for _ in range(_MOST_QUICK_SEARCHES):
+            if all(map(self._has_settled, self._rare)):
+                return
+            if not self._quickly(self._weighted(_QUICK_SHARE), brief_search):
+                return
+
+    def _has_settled(self, c: int) -> bool:
+        risk, asked = self._latest[c].risk, self._problem.chances[c].risk
+        has_stayed = c in self._before and self._before[c].risk <= asked / _NEAR
+        return risk <= _NEAR * asked and (risk >= asked / _NEAR or has_stayed)
+
+    def _quickly(self, problem: Problem, method: Callable[[Search], None]) -> bool:
+        """Returns whether it has found a point, whose failures the next draws then aim at."""
+        part = self._on(problem)
+        method(part)
+        if part.best is not None:
+            self._look_at(part.best.x, is_rough=True)
+        return part.best is not None
+
+    def _finish(self, method: Callable[[Search], None], may_leave: bool) -> None:
+        search, part = self._search, self._on(self._weighted(1.0))
+        part.explains = search.explains
+
+        def check(x: Array) -> dict[int, FreshRisk]:
+            self._look_at(x, is_rough=False)
+            risks = {c: self._as_share(c, part.chances[c].risk) for c in self._rare}
+            is_astray = any(own.found > _ASTRAY * own.asked for own in risks.values())
+            if is_astray and may_leave and part.best is None:
+                raise _Astray
+            return self._check(x) | risks
+
+        def solve(own: Search) -> None:
+            # After a correction of the budgets, the last point only has to be moved a little.
+            is_smooth = (
+                own.is_plain and not own.program.is_discrete and own.problem.nonconvex is None
+            )
+            if own.start is not part.start and own.start is not None and is_smooth:
+                with suppress(GaveUp):
+                    finish_exactly(own, own.start, _FINISHING_ROUNDS)
+            if own.best is None:
+                _without_proof(method, own)
+
+        checked = [*self._rare, *self._task.assessed_by(FreshDraws)]
+        try:
+            solve_and_correct(part, solve, checked, check)
+        finally:
+            search.take_notes_from(part)
+            if part.best is not None:
+                search.offer(self._carried_over(part.best), waived=checked)
+        if part.best is None:
+            self._explain(part.closest)
+
+    def _explain(self, closest: Array | None) -> None:
+        search, notes = self._search, []
+        # A count of plain draws would say that this point holds always.
+        search.closest = None
+        if closest is not None:
+            self._look_at(closest, is_rough=False)
+        for c, found in self._latest.items():
+            name = self._problem.chances[c].name
+            if found.doubt is not None:
+                notes.append(f"The risk of {name} cannot be estimated: {found.doubt}.")
+            elif closest is not None and found.risk > self._problem.chances[c].risk:
+                notes.append(f"At the closest point, {name} has a risk of about {found.risk:.2g}.")
+        search.why_no_answer = " ".join([search.why_no_answer, *notes])
+
+    def _look_at(self, x: Array, is_rough: bool) -> None:
+        problem, options = self._problem, self._task.options
+        self._x, self._before = x[: problem.program.size], self._latest
+        self._latest = {
+            c: estimate_at(problem, c, own.terms, x, options, self._rngs[c], is_rough)
+            for c, own in self._rare.items()
+        }
+        for c, found in self._latest.items():
+            self._aims[c].follow(found)
+
+    def _errors_in_hand(self, c: int) -> float:
+        confidence = self._rare[c].confidence
+        if confidence is None:
+            return -_OVERSHOOT
+        return NormalDist().inv_cdf(confidence) + _ERRORS_IN_HAND
+
+    def _as_share(self, c: int, share: float) -> FreshRisk:
+        """The latest estimate, in the units in which the risk that was asked for is this share.
+
+        It is raised so that the top of the correction's window is the most that may be accepted.
+        """
+        found, asked = self._latest[c], self._problem.chances[c].risk
+        error = _WINDOW * max(found.standard_error, effort_for(self._problem, c).precision * asked)
+        risk = found.risk + self._errors_in_hand(c) * found.standard_error + error
+        if found.doubt is not None:
+            risk = max(risk, 2 * _ASTRAY * asked + error)
+        return FreshRisk(risk * share / asked, share, error * share / asked, found.draws)
+
+    def _lift(self, problem: Problem) -> Lifted:
+        return lifted(with_margins(problem), self._search.masters.needs_tangents)
+
+    def _on(self, problem: Problem) -> Search:
+        lift = self._lift(problem)
+        return self._search.on(lift.problem, None if self._x is None else lift.point(self._x))
+
+    def _carried_over(self, point: Point) -> Point:
+        """A point of a weighted problem, whose first scenarios of recourse are the task's own."""
+        stage, recourse = self._problem.stage, point.recourse
+        x = point.x[: self._problem.program.size]
+        if stage is not None and recourse is not None:
+            recourse = recourse[: stage.count]
+            x = stage.priced(x, recourse)
+        x = self._lift(self._problem).point(x)
+        return Point(x, self._search.program.objective(x), point.duals, recourse)
+
+    def _eased(self) -> Problem:
+        """The problem on its plain draws, at a risk that they show well."""
+        chances = list(self._problem.chances)
+        for c in self._rare:
+            chances[c] = chances[c].at_risk(max(chances[c].risk, _FIRST_RISK))
+        return self._problem.with_chances(chances)
+
+    def _widened(self) -> Problem:
+        """The same on draws that are so wide that a flat limit has that risk where it should be."""
+        problem = self._eased()
+        chances = list(problem.chances)
+        for c in self._rare.keys() - problem.with_recourse:
+            terms, count = self._rare[c].terms, _DRAWS_AT_FIRST
+            spread = reliability_index(self._problem.chances[c].risk) / reliability_index(
+                chances[c].risk
+            )
+            table = terms.at(
+                spread * self._rngs[c].standard_normal((count, terms.family.space.size))
+            )
+            features = Features.of(table[np.isfinite(table.sum(axis=1))], chances[c].name)
+            chances[c] = replace(chances[c], features=features).at_risk(chances[c].risk)
+        return problem.with_chances(chances)
+
+    def _weighted(self, share: float) -> Problem:
+        """The problem on this share of the full number of draws, aimed at the latest failures."""
+        problem, stage = self._problem, self._problem.stage
+        later = [c for c in self._rare if c in problem.with_recourse]
+        if later and stage is not None:
+            table, weights = self._drawn(later, share)
+            problem = with_recourse_on(problem, np.vstack([stage.features, table]))
+            # The plain draws alone give the mean cost, and the others alone give the risk.
+            costs = np.append(stage.weights, np.full(len(table), _NEGLIGIBLE / len(table) ** 2))
+            assert problem.stage is not None
+            problem = problem.on_stage(
+                replace(problem.stage, weights=costs / costs.sum(), may_save=False)
+            )
+        chances = list(problem.chances)
+        for c in later:
+            light = np.full(chances[c].count - len(weights), _NEGLIGIBLE * chances[c].risk)
+            chances[c] = self._with_weights(c, chances[c], np.append(light, weights))
+        for c in self._rare.keys() - later:
+            table, weights = self._drawn([c], share)
+            chance = replace(chances[c], features=Features.of(table, chances[c].name))
+            chances[c] = self._with_weights(c, chance, weights)
+        return problem.with_chances(chances)
+
+    def _drawn(self, numbers: list[int], share: float) -> tuple[Array, Array]:
+        """A table for constraints that share their scenarios, and each line's probability."""
+        first, chances = numbers[0], self._problem.chances
+        count = round(share * self._draws_for(first))
+        mixture = with_plain_draws(blended([(1.0, self._aims[c].mixture) for c in numbers]))
+        points = mixture.draw(count, self._rngs[first])
+        table, weights = self._rare[first].terms.at(points), mixture.weights(points) / count
+        counts = weights > _NEGLIGIBLE * min(chances[c].risk for c in numbers) / count
+        # A draw with an undefined term fails whatever is decided, which the correction allows for.
+        counts &= np.isfinite(table.sum(axis=1))
+        return table[counts], weights[counts]
+
+    def _draws_for(self, c: int) -> int:
+        chance = self._problem.chances[c]
+        if c in self._problem.with_recourse:
+            return _DRAWS_WITH_RECOURSE
+        if self._problem.program.is_discrete:
+            return _DRAWS_WITH_INTEGERS
+        freedoms = len(chance.terms.variables()) + chance.terms.count
+        wanted = max(_DRAWS_FOR_A_VARIABLE * freedoms, _FEWEST_DRAWS)
+        return int(min(wanted, _MOST_DRAWS, _MOST_NUMBERS / chance.features.width))
+
+    def _with_weights(self, c: int, chance: Chance, weights: Array) -> Chance:
+        """Its budget aims at the middle of the correction's window."""
+        asked, precision = self._problem.chances[c].risk, effort_for(self._problem, c).precision
+        aim = asked * (1 - (_WINDOW + self._errors_in_hand(c)) * precision)
+        weights = np.minimum(weights, _HEAVIEST * asked)
+        return replace(chance, masses=weights / weights.mean()).at_risk(aim / weights.sum())
