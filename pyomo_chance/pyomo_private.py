@@ -97,3 +97,8 @@ def gurobi_rows(persistent: Any, constraints: Iterable[Any]) -> list[Any]:
 def forget_objective(persistent: Any, objective: Any) -> None:
     """Gurobi's interface refuses a new objective while it remembers the old one."""
     persistent._change_detector.remove_objectives([objective])
+
+
+def external_function_of(call: Any) -> Any:
+    """The `ExternalFunction` that an expression calls."""
+    return call._fcn

@@ -101,8 +101,12 @@ def is_sum_of_squares(node: Node, slack: float = NEARLY) -> bool:
 
 def _shape(node: Node, box: Box, slack: float) -> Shape:
     op, args, data = node
-    if op == "affine" or not variables_of(node):
+    if op == "affine":
         return True, True
+    if not variables_of(node):
+        # A factor that is undefined in some scenario gives no tangent there.
+        is_defined = bool(np.isfinite(interval(node, box)).all())
+        return is_defined, is_defined
     if op == "quadratic":
         return quadratic_is_convex(data, slack), quadratic_is_convex(data, slack, -1.0)
     if is_tail(node):
@@ -115,7 +119,7 @@ def _shape(node: Node, box: Box, slack: float) -> Shape:
         return _shape_of_sum(node, box, slack)
     if op == "product":
         for factor, other in (args, args[::-1]):
-            if not variables_of(factor):
+            if not variables_of(factor) and all(_shape(factor, box, slack)):
                 return _times(interval(factor, box), _shape(other, box, slack))
         return _UNKNOWN
     if op == "if":
@@ -133,7 +137,10 @@ def _shape(node: Node, box: Box, slack: float) -> Shape:
         return False, concave
     if op == "raise":
         positive_base = not variables_of(args[0]) and interval(args[0], box)[0] > 0
-        return bool(positive_base and convex and concave), False
+        if not positive_base:
+            return _UNKNOWN
+        low, high = interval(args[0], box)
+        return bool((convex and (concave or low >= 1)) or (concave and high <= 1)), False
     low, high = interval(args[0], box)
     if op in ("abs", "cosh") or (op == "power" and data > 0 and data % 2 == 0):
         return bool((convex and (concave or low >= 0)) or (concave and high <= 0)), False

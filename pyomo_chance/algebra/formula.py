@@ -22,8 +22,9 @@ class Node(NamedTuple):
     """An operation on `args`.
 
     `data` holds the terms of "affine", the `Quadratic` of "quadratic", the coefficients of "sum",
-    the exponent of "power" and the `Points` of "mean". A "norm" is a square root known to be
-    convex, and "perspective" is ``y**2 / t`` for ``|y| <= t``.
+    the exponent of "power", the `Points` of "mean" and the function of "external", which takes no
+    variables. A "norm" is a square root known to be convex, and
+    "perspective" is ``y**2 / t`` for ``|y| <= t``.
     """
 
     op: str
@@ -203,6 +204,15 @@ def linearize(node: Node, x: Array, steepest: float = STEEP) -> tuple[float, Arr
     return value, gradient[:-1]
 
 
+def gradients_by_scenario(node: Node, x: Array, features: Array) -> Array:
+    """The exact gradient in each scenario, one a line."""
+    tape, lines = _Tape(x, features, np.inf, keeps=True), np.zeros((len(features), len(x) + 1))
+    with np.errstate(all="ignore"):
+        tape.value(node)
+        tape.pull(node, np.ones(len(features)), lines)
+    return lines[:, :-1]
+
+
 def linearize_all(nodes: Sequence[Node], x: Array, steepest: float) -> tuple[Array, Array]:
     """`linearize` for each formula, with a line of the gradients for each."""
     values, gradients = np.empty(len(nodes)), np.zeros((len(nodes), len(x)))
@@ -315,6 +325,8 @@ class _Tape:
             return sum(factor * self.value(arg) for factor, arg in zip(data, args, strict=True))
         if op in _OPERATORS:
             return _OPERATORS[op](*map(self.value, args))
+        if op == "external":
+            return data(*map(self.value, args))
         if (parts := exponentials_in(node)) is not None:
             return self._log_sum_exp(*parts)
         u = self.value(args[0])
@@ -338,7 +350,10 @@ class _Tape:
         else:
             function, slope = FUNCTIONS[node.op]
         limits = _gentle_range(node, self.steepest) if self.steepest < np.inf else None
-        return function, slope, np.clip(u, *limits) if limits else u
+        if limits is None or np.all((u >= limits[0]) & (u <= limits[1])):
+            return function, slope, u
+        # A function of the features alone is a number, and has no tangent to tame.
+        return function, slope, np.clip(u, *limits) if variables_of(node) else u
 
     def pull(self, node: Node, seed: Any, gradient: Array) -> None:
         """Add ``seed * d node / dx`` to the gradient: a line a scenario, or else their sum."""

@@ -1,6 +1,8 @@
 """Reading Pyomo expressions into forms, without recursion, since models nest deeply."""
 
 from collections.abc import Callable, Generator, Iterable
+from dataclasses import replace
+from math import inf
 from typing import Any
 
 from pyomo.core import expr as pe
@@ -8,10 +10,13 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types, value
 
 from ..algebra.formula import FUNCTIONS, ONE
+from ..algebra.monomials import simplified
 from ..errors import ChanceError, ModelError
 from ..modeling.expectation import CVaRExpression, ExpectationExpression
 from ..modeling.random_param import RandomParamData
 from ..modeling.recourse_var import RecourseVarData
+from ..pyomo_private import external_function_of
+from .external import ExternalCall
 from .forms import FeatureList, Form
 
 # Yields each subexpression, is sent its form, and returns the form of the whole.
@@ -105,7 +110,18 @@ class Reader:
                 stack.append(self._steps(child))
                 form = None
         assert form is not None
-        return form
+        if not form.curves:
+            return form
+        curves = [(factor, simplified(node, self._bounds)) for factor, node in form.curves]
+        return replace(form, curves=curves)
+
+    def _bounds(self, column: int) -> tuple[float, float]:
+        try:
+            low, high = self.variables[column].bounds
+        except ChanceError:
+            # A random bound says nothing that holds in every scenario.
+            return -inf, inf
+        return -inf if low is None else low, inf if high is None else high
 
     def column(self, variable: Any) -> int:
         """The number of a variable, which is from now on treated as free."""
@@ -184,10 +200,33 @@ class Reader:
             if self._means_taken == means_before:
                 self._named[id(node)] = form
             return form
+        if isinstance(node, pe.ExternalFunctionExpression):
+            return (yield from self._external(node))
         operands = []
         for arg in node.args:
             operands.append((yield arg))
         return self._combine(node, operands)
+
+    def _external(self, node: Any) -> _Steps:
+        arguments, random = [], []
+        for arg in node.args:
+            if arg.__class__ in native_types or not arg.is_numeric_type():
+                arguments.append(value(arg))
+                continue
+            form = yield arg
+            if form.has_variables:
+                raise ModelError(
+                    f"{self._subject} passes '{arg}', which depends on a variable, to the "
+                    f"ExternalFunction '{node.getname()}'. Such a function may take only random "
+                    "parameters and constants. Write it with Pyomo's operators and intrinsic "
+                    "functions, or fit such a formula to it."
+                )
+            arguments.append(form.constant)
+            random += [form] if form.constant is None else []
+        function = external_function_of(node)
+        if not random:
+            return Form.number(float(function.evaluate(arguments)))
+        return self.features.apply("external", random, ExternalCall(function, tuple(arguments)))
 
     def _sum(self, args: Iterable[Any]) -> _Steps:
         total = Form()

@@ -27,6 +27,7 @@ from ..algebra.formula import (
     variables_of,
 )
 from ..algebra.intervals import Box, interval
+from ..algebra.monomials import separated
 from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
 from ..algebra.units import unit_for
 from ..scenarios.chance import Chance
@@ -36,6 +37,8 @@ from .tails import with_tails_written_out
 
 # The row of a new column is scaled up, since scenarios multiply what it misses by.
 _PRECISION = 16.0
+# A random factor with more terms than this becomes one feature.
+_MOST_TERMS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +163,7 @@ class _Lifter:
         """The sum as a linear one if every part allows that, and otherwise as it is."""
         box, found = Box(self._program.lower, self._program.upper, *ranges), []
         for factor, node in total.parts:
-            if (pair := _factors(node)) is None:
+            if (pair := _factors(node, box)) is None:
                 return total
             low, high = (1.0, 1.0) if pair[0] is None else interval(pair[0], box)
             sign = float(np.sign(factor) * (1 if low >= 0 else -1))
@@ -170,10 +173,13 @@ class _Lifter:
             found.append((*pair, sign, factor))
         terms = list(total.terms)
         for random, formula, sign, factor in found:
-            feature = (
-                ONE if random is None else derived.setdefault(random, len(ranges[0]) + len(derived))
-            )
-            terms.append((feature, self._column(formula, sign), sign * factor))
+            column = self._column(formula, sign)
+            if random is None:
+                terms.append((ONE, column, sign * factor))
+                continue
+            for share, part in _multiplied_out(random):
+                feature = derived.setdefault(part, len(ranges[0]) + len(derived))
+                terms.append((feature, column, sign * factor * share))
         return Sum(tuple(terms))
 
     def _column(self, node: Node, sign: float) -> int:
@@ -215,7 +221,7 @@ class _Lifter:
         self._program.unit[y] = program.unit[column]
 
 
-def _factors(node: Node) -> tuple[Node | None, Node] | None:
+def _factors(node: Node, box: Box) -> tuple[Node | None, Node] | None:
     """The node as a function of the features, if any, times one of the variables."""
     if not features_of(node):
         return None, node
@@ -228,7 +234,20 @@ def _factors(node: Node) -> tuple[Node | None, Node] | None:
         ((feature, column, factor),) = node.args[0].data
         random, formula = affine((feature, ONE, factor)), variable(column)
         return node._replace(args=(random,)), node._replace(args=(formula,))
-    return None
+    return separated(node, box.variable)
+
+
+def _multiplied_out(random: Node) -> list[tuple[float, Node]]:
+    """A random factor as a sum. Rows that mix the same few loads then share their features."""
+    if random.op == "sum" and len(random.args) == 1:
+        return [(random.data[0] * share, part) for share, part in _multiplied_out(random.args[0])]
+    if random.op == "product":
+        left, right = map(_multiplied_out, random.args)
+        if len(left) * len(right) <= _MOST_TERMS:
+            return [(a * b, Node("product", (one, two))) for a, one in left for b, two in right]
+    if random.op == "affine" and len(random.data) <= _MOST_TERMS:
+        return [(share, affine((feature, ONE, 1.0))) for feature, _, share in random.data]
+    return [(1.0, random)]
 
 
 def _usable(bound: Array, missing: float) -> float:

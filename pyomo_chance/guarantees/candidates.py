@@ -19,8 +19,8 @@ from ..search.simplest import simplest
 from ..search.state import Search
 from .mixing import groups_of, loading_columns
 
-# Training risks, as multiples of the rate that the test lets pass. Integer models get more, since
-# no point between two of their candidates is one.
+# Training risks, as multiples of the rate that the test lets pass. Integer and nonconvex models
+# get more, since no point between two of their candidates is one.
 _LEVELS = (0.0, 0.3, 0.65, 0.9, 1.15, 1.5, 2.0, 3.0, 4.5)
 _DISCRETE_LEVELS = (
     *(0.0, 0.25, 0.45, 0.6, 0.7, 0.8, 0.88, 0.96, 1.04),
@@ -61,7 +61,8 @@ class Training:
     def candidates(self) -> Iterator[tuple[Point, Problem]]:
         """Ever bolder points, each with the problem that it solves."""
         search = self.search
-        levels = _DISCRETE_LEVELS if search.program.is_discrete else _LEVELS
+        has_gaps = search.program.is_discrete or search.masters.solves_locally(self.problem)
+        levels = _DISCRETE_LEVELS if has_gaps else _LEVELS
         steps = [(0.0, margin) for margin in self._margins()] + [(v, 0.0) for v in levels]
         best: Point | None = None
         out_of_reach: Search | None = None
@@ -164,6 +165,7 @@ def _solve(
         method(part)
         return part.best
     # Band rows without the finish do not chase the training sample's noise.
+    smooth = smooth and not part.masters.solves_locally(part.problem)
     if smooth and all(not chance.is_joint and chance.budget >= 5 for chance in part.chances):
         x = None
         with suppress(GaveUp), part.clock.loose(), part.clock.allowance(_MOST_BAND_WORK):

@@ -22,6 +22,7 @@ from .checked import CheckedMaster
 from .conic import ConicMaster, is_conic
 from .highs import HighsMaster, require_options
 from .integer import IntegerMaster
+from .local import LocalMaster
 from .outer import IntegerOuterMaster, LiftedMaster, OuterMaster, with_linear_objective
 from .scaled import ScaledMaster
 from .through_pyomo import PYOMO_LOCK, PersistentMaster, ResolvingMaster, limits_nodes
@@ -58,17 +59,26 @@ class Backend:
         self.gives_duals = not name.startswith("scip") and (self._is_convex or "gurobi" not in name)
         self._is_trusted = not any(part in key.lower() for key in options for part in _CUTTING_OFF)
         self._require_available()
-        if problem.nonconvex is not None and self._is_linear_solver:
-            raise SolverError(
-                f"{problem.nonconvex} is nonlinear and not known to be convex, which {name} cannot "
-                'solve. Use solver="gurobi", "scip_direct" (pip install pyscipopt), "pounce" '
-                '(pip install pyomo-pounce) or "ipopt"; or bound its variables, if that makes it '
-                "convex."
-            )
+        if problem.stage is not None:
+            self.require_exact(problem, "A model with recourse")
         if problem.program.ordered_sets and "highs" in name:
             raise SolverError(
                 'HiGHS takes no SOSConstraint. Use solver="gurobi" or "scip_direct", or state it '
                 "with binary variables."
+            )
+
+    def solves_locally(self, problem: Problem) -> bool:
+        """Whether nonconvex rows are left to a local search, since the solver is a linear one."""
+        is_curved = problem.has_curves or problem.program.quadratic is not None
+        return self._is_linear_solver and problem.nonconvex is not None and is_curved
+
+    def require_exact(self, problem: Problem, subject: str) -> None:
+        """For what a local search cannot do."""
+        if self.solves_locally(problem):
+            raise SolverError(
+                f"{subject} needs convex rows on {self.name}, and {problem.nonconvex} is not known "
+                'to be convex. Use solver="gurobi" or "scip_direct" (pip install pyscipopt); or '
+                "bound its variables, if that makes it convex."
             )
 
     def _require_available(self) -> None:
@@ -108,6 +118,9 @@ class Backend:
                 f'The solver "{self.name}" takes no integer variables, which this model or method '
                 'needs. Use solver="highs", "gurobi" or "scip_direct".'
             )
+        if not self._is_convex and self._is_linear_solver:
+            is_curved = self._has_curves or not program.is_linear
+            return LocalMaster(program, self.linear_master) if is_curved else self._checked(program)
         if self._suits_clarabel(program):
             return _on_clarabel(program)
         if has_cone_rows(program):
@@ -127,6 +140,10 @@ class Backend:
         if program.is_discrete or curved or self.name not in ("highs", "highs_persistent"):
             return LiftedMaster(program, self._with_tangents)
         return direct(program)
+
+    def linear_master(self, program: Program) -> Master:
+        """For a linear program to which no curve will be added, and whose answer proves nothing."""
+        return ScaledMaster(program, self._plain, curved=False)
 
     def _suits_clarabel(self, program: Program) -> bool:
         if self.name != "highs" or not self._is_convex or self._adds_curves:

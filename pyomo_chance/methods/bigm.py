@@ -12,6 +12,7 @@ from .auto.default import quick_search
 
 
 def big_m(search: Search) -> None:
+    search.masters.require_exact(search.problem, 'method="big-m"')
     for requirement in search.requirements:
         requirement.require_exact_fit(search.run.settings.size_limit, 'method="big-m"')
     if not any(requirement.why_only_exact for requirement in search.requirements):

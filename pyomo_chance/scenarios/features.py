@@ -166,7 +166,10 @@ class Features:
         """Each feature's range over the scenarios that have weight."""
 
         def ends(chunk: Array, start: int) -> tuple[Array, Array]:
-            chunk = chunk[_weights_of(weights, start, len(chunk)) > 0]
+            if weights is not None:
+                chunk = chunk[_weights_of(weights, start, len(chunk)) > 0]
+            # A minimum down a few columns is slow unless each is contiguous.
+            chunk = np.asfortranarray(chunk)
             return chunk.min(0, initial=np.inf), chunk.max(0, initial=-np.inf)
 
         lows, highs = zip(*self.map(ends), strict=True)

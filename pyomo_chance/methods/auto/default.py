@@ -34,6 +34,7 @@ from .averaged_bound import AveragedBound
 from .band_start import starts_for_random_slopes
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .integer_walk import IntegerWalk
+from .local import LocalSearch, SmoothStart
 from .margins import Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
@@ -65,6 +66,7 @@ def _starts() -> list[Move]:
     return [
         *(Cones(), *recourse_moves(), Balance()),
         *(RelaxedGuide(), Calibration(), StandInStarts(), CvarDescent(), LastStandIn()),
+        SmoothStart(),
         *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
         *(IntegerWalk(), Margins(_search_relaxed), *starts_for_random_slopes(), OnlyWay()),
     ]
@@ -86,7 +88,8 @@ def auto(search: Search) -> None:
         Restart(stage=2, failures=200),
     ]
     _search(search, moves, auto, effort=1.0, has_time=has_time)
-    if search.best is None and search.explains and search.is_plain:
+    can_explain = search.is_plain and not search.masters.solves_locally(search.problem)
+    if search.best is None and search.explains and can_explain:
         _explain(search)
 
 
@@ -138,7 +141,11 @@ def _search(
         whole.log.phase = "relaxation"
         guide = np.clip(0.0, whole.program.lower, whole.program.upper)
         pool, before = None, whole.clock.work
-        if whole.is_plain:
+        is_local = whole.masters.solves_locally(whole.problem)
+        if is_local:
+            # The other counted moves and the proofs solve dozens of masters, each a whole descent.
+            moves = [LocalSearch(), *(move for move in moves if move.kind not in (None, Counted))]
+        elif whole.is_plain:
             with suppress(GaveUp):
                 pool, point = continuous_relaxation(whole)
                 guide = guide if point is None else point.x
@@ -146,7 +153,7 @@ def _search(
             bound_by_relaxation(whole)
         work = whole.clock.work - before
         if not whole.is_settled:
-            part = narrowed(whole, guide, whole)
+            part = whole if is_local else narrowed(whole, guide, whole)
             searches = again, quick_search, brief_search
             context = Context(whole, search.problem, part, guide, effort, has_time, *searches)
             if pool is not None and work > _SLOW_RELAXATION and context.is_discrete:
