@@ -27,8 +27,9 @@ _SIDEBAR = {
     "Manual": [
         *("docs/modelling", "docs/distributions", "docs/recourse", "docs/decision-rules"),
         *("docs/pyomo-components", "docs/guarantees"),
-        *("docs/severity", "docs/rare-risks", "docs/ambiguity", "docs/combinations"),
-        *("docs/methods", "docs/bounds", "docs/solvers", "docs/reference"),
+        *("docs/severity", "docs/rare-risks", "docs/nonconvex"),
+        *("docs/ambiguity", "docs/combinations"),
+        *("docs/methods", "docs/local-search", "docs/bounds", "docs/solvers", "docs/reference"),
     ],
     "Evidence": ["docs/benchmarks", "docs/paper"],
     "Project": ["CHANGELOG", "docs/architecture", "CONTRIBUTING"],

@@ -87,8 +87,6 @@ def test_nonconvex_rows_claim_nothing(solver, method):
 
 
 def test_nonconvex_errors():
-    with pytest.raises(ChanceError, match=r"x\*y.*'area'.*gurobi"):
-        report(nonconvex())
     with pytest.raises(ChanceError, match="convex models only"):
         report(nonconvex(probability=0.7, confidence=0.9), solver="pounce", guarantee="scenario")
     m = stock([1, 2, 3])

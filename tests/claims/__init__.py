@@ -13,6 +13,7 @@ features, and the others for a plain model in disguise. Only the public interfac
     terms.py      has what a constraint brings into the objective, such as an Expectation
     optimum.py    writes the extensive form, which program.py solves with SciPy
     writing.py    writes the Pyomo model, in each of its forms
+    nonconvex.py  has the forms whose rows are not convex
     checks.py     compares one report with the truth
     verdicts.py   runs one seed, and sums up many
     disguised.py  has the plain models in disguise

@@ -15,6 +15,7 @@ from scipy import stats
 from pyomo_chance import ChanceError, ChanceWarning
 
 from ..models import report
+from . import nonconvex
 from .checks import Audit, FalseClaim
 from .disguised import Disguised
 from .features import CONFIDENCE, PAIRS, draw_model
@@ -24,6 +25,8 @@ from .writing import AS_TABLE, REORDERED, draw_change, write
 DISGUISED_EVERY = 5
 # This share of the other models is solved a second time, in another form.
 SHARE_IN_TWO_FORMS = 0.4
+# One seed in this many has its model solved with nonconvex rows too.
+NONCONVEX_EVERY = 7
 # The run fails if honest certificates would be false this often with less than this probability.
 SIGNIFICANCE = 1e-3
 # A solve is interrupted after this many seconds of CPU. A `time_limit` would change its course.
@@ -131,6 +134,9 @@ def _judge_pair(verdict, pair, show):
     # The second form has the same sample, so its certificates are no new trials.
     verdict.certificates_asked = sum(part.confidence is not None for part in model.parts)
     verdict.false_certificates = findings.false_certificates
+    if verdict.seed % NONCONVEX_EVERY == 0:
+        form = nonconvex.FORMS[verdict.seed % len(nonconvex.FORMS)]
+        _solve_and_check(verdict, f"{verdict.subject}, with {form}", model, form, show)
     if rng.random() >= SHARE_IN_TWO_FORMS:
         return
     form, words, changed = draw_change(rng, model)
@@ -174,6 +180,9 @@ def _solve_and_check(verdict, subject, model, form, show):
         )
         return None, None
     seen = {REROUTED: findings.rerouted, UNCHECKED: findings.unchecked}
+    if form in nonconvex.FORMS:
+        # The exact routes are for linear rows.
+        del seen[REROUTED]
     seen[FAILED] = [found.message] if found.status == "solverFailure" else []
     if found.status == "userInterrupt":
         known = ", and the model is feasible" if findings.lacks_answer else ""

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo_chance import ChanceConstraint, RandomParam
 
 from .features import FEATURES, draw_group, recipe_of
+from .nonconvex import CHANCE_ROWS, ORDINARY_ROWS, rippled
 from .parts import CONSTANT, FINITE, FIXED, TABLE
 
 UNRELATED, NEGLIGIBLE, REORDERED = (
@@ -61,6 +62,8 @@ def write(model, form=None):
         block = pyo.Block(concrete=True)
         m.add_component(group.name, block)
         x = _write_variables(block, group, order)
+        if form == ORDINARY_ROWS:
+            block.total.set_value(rippled(block.total.body - group.total, x[0]) <= 0)
         cost = sum(float(price) * each for price, each in zip(group.cost, x, strict=True))
         for part in group.parts[::order]:
             m.add_component(part.name, pyo.Block(concrete=True))
@@ -107,6 +110,8 @@ def _write_part(block, part, x, form):
         sides[0] += TINY * block.dust
     elif form == NEGLIGIBLE:
         sides[0] += TINY * x[-1]
+    elif form == CHANCE_ROWS:
+        sides = [rippled(side, x[0]) for side in sides]
     probability = 1 - part.risk
     if part.reward:
         probability = block.p = pyo.Var(bounds=(1 - part.risk, 1))
