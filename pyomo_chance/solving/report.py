@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from ..algebra.arrays import Array
 from ..errors import OptionError
 from ..modeling.decision_rule import Fit
 from ..running.log import Step
+from .markup import notes_html, summary_html, table_html
 
 T = TypeVar("T")
 
@@ -367,16 +367,8 @@ class Report(ByConstraint[ConstraintReport]):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        def table(lines: Any) -> str:
-            head, *body = ([html.escape(cell) for cell in line] for line in lines)
-            header = f"<tr><th>{'</th><th>'.join(head)}</th></tr>"
-            rows = "".join(f"<tr><td>{'</td><td>'.join(line)}</td></tr>" for line in body)
-            return f"<table><thead>{header}</thead><tbody>{rows}</tbody></table>"
-
-        tables = [table(zip(*self._summary(), strict=True))]
-        tables += [table(self._table())] if self._constraints else []
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
-        return f"<div>{''.join(tables + notes)}</div>"
+        tables = summary_html(self._summary()) + table_html(self._table())
+        return f"<div>{tables}{notes_html(self._notes())}</div>"
 
 
 class _NotReported(OptionError, KeyError):
