@@ -58,7 +58,10 @@ def scout(excess: Excess, size: int, count: int, rng: np.random.Generator) -> li
             points[is_taken], values[is_taken] = tried[is_taken], found[is_taken]
             step[:] = np.minimum(step * np.where(is_taken, _GROWTH, _SHRINKAGE), 1.0)
         if rounds % _ROUNDS_IN_A_STRETCH == 0:
-            before, distance = distance, (points[values > 0] ** 2).sum() / max((values > 0).sum(), 1)
+            before, distance = (
+                distance,
+                (points[values > 0] ** 2).sum() / max((values > 0).sum(), 1),
+            )
             if distance > before - _PROGRESS:
                 break
     return [points[(rows == row) & (values > 0)] for row in np.unique(rows[values > 0])]

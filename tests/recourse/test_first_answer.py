@@ -8,7 +8,7 @@ from benchmarks.large.workforce import FAMILIES
 from pyomo_chance import ChanceConstraint, RandomParam, RecourseVar
 from pyomo_chance.methods.auto import default
 from pyomo_chance.methods.auto.proof import OnlyWay
-from pyomo_chance.methods.kinds.recourse import Cautious
+from pyomo_chance.methods.kinds.recourse import Cautious, Trim
 from pyomo_chance.requirements import WithRecourse
 from tests.models import report, without_exact_model
 from tests.recourse.cases import TwoStage
@@ -98,3 +98,22 @@ def test_it_comes_close_to_the_planner(name, sizes):
     assert verdict.risk <= family.allowed_risk
     assert verdict.objective == pytest.approx(result.objective)
     assert verdict.objective <= 1.05 * family.by_hand().objective
+
+
+def test_trimming_leaves_no_integer_that_could_step_down(monkeypatch):
+    monkeypatch.setattr(default, "recourse_moves", lambda: [Cautious(), Trim()])
+    monkeypatch.setattr("pyomo_chance.methods.kinds.recourse._WELL_USED", np.inf)
+    demand = np.random.default_rng(2).gamma([2, 8, 30], [6, 2, 0.5], (200, 3))
+    m = pyo.ConcreteModel()
+    m.units = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 70))
+    m.output = RecourseVar(range(3), bounds=(0, None))
+    m.demand = RandomParam(range(3), samples=demand)
+    m.limit = pyo.Constraint(range(3), rule=lambda m, i: m.output[i] <= m.units[i])
+    served = [m.output[i] >= m.demand[i] for i in range(3)]
+    m.served = ChanceConstraint(expr=served, probability=0.9)
+    m.cost = pyo.Objective(expr=sum(m.units.values()))
+    report(m)
+
+    units = np.array([member.value for member in m.units.values()])
+    assert (demand > units).any(axis=1).sum() <= 20
+    assert all((demand > units - step).any(axis=1).sum() > 20 for step in np.eye(3))

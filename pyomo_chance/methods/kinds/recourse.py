@@ -8,6 +8,7 @@ from ...recourse.linear import LinearRecourse
 from ...requirements import WithRecourse
 from ...search.safety_factor import SafetyFactor
 from ...search.state import Search
+from ...search.trimming import Trimming
 from ..move import Context, Move
 from .decomposition import Decompose
 from .integer_recourse import Relaxed
@@ -15,6 +16,10 @@ from .mean_limits import PriceMeans
 
 # Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
 _SHARE_FOR_WEAK_CUTS = 0.2
+# An answer that uses less than this share of a budget of risk is worth trimming.
+_WELL_USED = 0.8
+# Trimming may take as much work as all before it, and always this much, about two seconds.
+_LEAST_WORK_FOR_TRIMMING = 2_000.0
 
 
 def recourse_moves(chooser: Callable[[Search], None] | None = None) -> list[Move]:
@@ -22,7 +27,7 @@ def recourse_moves(chooser: Callable[[Search], None] | None = None) -> list[Move
     if chooser is not None:
         return [Decompose(chooser), PriceMeans(chooser), Relaxed(chooser)]
     cautious = Cautious()
-    return [cautious, _DecomposeAfter(cautious), PriceMeans(), Relaxed()]
+    return [cautious, _DecomposeAfter(cautious), PriceMeans(), Relaxed(), Trim()]
 
 
 class Cautious(Move):
@@ -59,3 +64,26 @@ class _DecomposeAfter(Decompose):
 
     def allowance(self, context: Context) -> float:
         return min(super().allowance(context), self._cautious.work_for_cuts)
+
+
+class Trim(Move):
+    """Where the cuts have left much of the risk unused, integers step down until it is used."""
+
+    name = "trim"
+    work = np.inf
+    runs_once = True
+    kind = WithRecourse
+
+    def applies(self, context: Context) -> bool:
+        search, own = context.whole, context.whole.requirement(WithRecourse)
+        if search.best is None or own.is_small or own.stage.cost is not None or own.stage.means:
+            return False
+        if not (search.program.integer & search.problem.seen_by_recourse()).any():
+            return False
+        failing = search.violations_at(search.best)
+        return any(failing[c] < _WELL_USED * search.chances[c].budget for c in own.stage.chances)
+
+    def run(self, context: Context) -> None:
+        search = context.whole
+        checker = SafetyFactor(search, context.search_quickly)
+        Trimming(search, checker).run(max(search.clock.work, _LEAST_WORK_FOR_TRIMMING))
