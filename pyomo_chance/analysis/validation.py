@@ -159,11 +159,11 @@ def _if_rare(
     chances[c] = chances[c].at_risk(0.0)
     rng = generator(options, STREAM_OF_VALIDATE, counted.name)
     found = estimate_at(compiled.problem.with_chances(chances), c, terms, x, options, rng)
-    if found.doubt is not None or found.regions is None:
+    if found.flaw is not None or found.regions is None:
         why = (
             found.in_words()
-            if found.doubt is None
-            else f"its risk cannot be estimated: {found.doubt}"
+            if found.flaw is None
+            else f"its risk cannot be estimated: {found.flaw}"
         )
         return replace(counted, statement=f"{why}. The figures are those of plain draws.")
     lower, upper = found.limits(confidence)

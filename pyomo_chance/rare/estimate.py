@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
     standard_error: float
     draws: int
     # Why it cannot be trusted, if so.
-    doubt: str | None
+    flaw: str | None
     # The failure regions, each with its probability as its share. None if nothing fails.
     regions: Mixture | None
 
@@ -74,7 +74,7 @@ def estimate_risk(
 ) -> Estimate:
     """A risk that is far below the `asked` one is only measured well enough to show that."""
     space = family.space
-    found = [space.at_scores(own) for own in scout(excess, space.size, effort.scouts, rng)]
+    found = [space.at_scores(own) for own in scout(excess, space, effort.scouts, rng)]
     if not found:
         return Estimate(0.0, 0.0, 0, None, None)
     regions = blended([(1.0, covering(family, own)) for own in found])
@@ -99,14 +99,14 @@ def estimate_risk(
         is_covered = heaviest / draws <= _LARGEST_WEIGHT * size
         if (is_covered and error <= effort.precision * size) or draws >= effort.most_draws:
             break
-    doubt = None
+    flaw = None
     if not is_covered:
-        doubt = "it fails in a region that the draws hardly reach, so the weights are too uneven"
+        flaw = "it fails in a region that the draws hardly reach, so the weights are too uneven"
     elif error > _LARGEST_ERROR * size:
-        doubt = f"the weights are too uneven, and leave an error of {error / size:.0%}"
+        flaw = f"the weights are too uneven, and leave an error of {error / size:.0%}"
     shares = np.maximum(by_region / draws, 1e-300)
     return Estimate(
-        risk, error, draws, doubt, Mixture(family, regions.centres, regions.spreads, shares)
+        risk, error, draws, flaw, Mixture(family, regions.centres, regions.spreads, shares)
     )
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..data.normal_space import NormalSpace
 
 # From points of normal space to the rows' values, one line a point. A positive value fails.
 Excess = Callable[[Array], Array]
@@ -21,7 +22,7 @@ Excess = Callable[[Array], Array]
 _SPREADS = (1.0, 1.5, 2.2, 3.2, 4.5)
 # Others have one coordinate between these distances, since a heavy tail fails by one large value.
 _JUMPS = (2.5, 8.0)
-# The rest have all coordinates moved together, up to this far, as when every backup fails at once.
+# Still others have all coordinates moved together, up to this far, as when every backup fails at once.
 _LARGEST_SHIFT = 4.0
 # There are so many draws of each kind for each scout of a row.
 _DRAWS_FOR_A_SCOUT = 4
@@ -42,14 +43,15 @@ _GROWTH = 1.5
 _SHRINKAGE = 0.8
 
 
-def scout(excess: Excess, size: int, count: int, rng: np.random.Generator) -> list[Array]:
+def scout(excess: Excess, space: NormalSpace, count: int, rng: np.random.Generator) -> list[Array]:
     """Likely failing points of each row that has any, from up to `count` scouts a row."""
-    points, rows, values = _starts(excess, size, count, rng)
+    points, rows, values = _starts(excess, space, count, rng)
     everyone, steps = np.arange(len(rows)), np.full((3, len(rows)), 0.5)
     _, first, group = np.unique(rows, return_index=True, return_inverse=True)
     distance = np.inf
     for rounds in range(1, _MOST_ROUNDS + 1):
         sums = np.add.reduceat(points, first)
+        # For each scout, the mean direction of its row's scouts.
         axes = (sums / np.linalg.norm(sums, axis=1, keepdims=True))[group]
         for move, step in zip((_anywhere, _in_some_coordinates, _across), steps, strict=True):
             tried = move(points, step[:, None], axes, rng)
@@ -67,32 +69,53 @@ def scout(excess: Excess, size: int, count: int, rng: np.random.Generator) -> li
     return [points[(rows == row) & (values > 0)] for row in np.unique(rows[values > 0])]
 
 
+def _wide_draws(space: NormalSpace, count: int, rng: np.random.Generator) -> Array:
+    """So many draws of each kind, as an array of draws by kinds by coordinates."""
+
+    def plain() -> Array:
+        return rng.standard_normal((count, space.size))
+
+    kinds = [spread * plain() for spread in _SPREADS]
+    kinds.append(plain() + rng.uniform(-_LARGEST_SHIFT, _LARGEST_SHIFT, (count, 1)))
+    with_jump, lines = plain(), np.arange(count)
+    with_jump[lines, lines % space.size] = rng.uniform(*_JUMPS, count) * rng.choice([-1, 1], count)
+    kinds.append(with_jump)
+    if space.discrete:
+        # Several outages at once, whether each is written as a low value or as a high one.
+        with_outages, shares = plain(), rng.random(count)
+        for i, own in space.discrete.items():
+            is_out = rng.random(count) < shares
+            with_outages[is_out, i] = own.scores[np.argmin(own.chances)]
+        kinds.append(with_outages)
+    return np.stack(kinds, axis=1)
+
+
 def _starts(
-    excess: Excess, size: int, count: int, rng: np.random.Generator
+    excess: Excess, space: NormalSpace, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Each scout's point, its row, and that row's value there. They are sorted by row."""
     each = _DRAWS_FOR_A_SCOUT * count
-    draws = rng.standard_normal((each, len(_SPREADS) + 2, size))
-    draws[:, :-2] *= np.array(_SPREADS)[:, None]
-    draws[:, -2] += rng.uniform(-_LARGEST_SHIFT, _LARGEST_SHIFT, (each, 1))
-    jumps = rng.uniform(*_JUMPS, each) * rng.choice([-1, 1], each)
-    draws[np.arange(each), -1, np.arange(each) % size] = jumps
-    draws = draws.reshape(-1, size)
+    draws = _wide_draws(space, each, rng).reshape(-1, space.size)
     values = excess(draws)
     count = min(count, max(_ROWS_AT_FULL_STRENGTH * count // values.shape[1], _FEWEST_SCOUTS))
-    climbers, chosen = round(_SHARE_THAT_CLIMBS * count), []
-    for own in values.T:
-        by_kind = own.reshape(each, -1)
-        # The kinds of draws take turns, so that the widest do not crowd out the others.
-        turns = (by_kind > 0).cumsum(axis=0).ravel()
-        failing = np.flatnonzero(own > 0)
-        failing = failing[np.argsort(turns[failing], kind="stable")[: count - climbers]]
-        ranks = np.argsort(np.where(by_kind > 0, np.inf, -by_kind), axis=0)
-        nearest = (ranks * by_kind.shape[1] + np.arange(by_kind.shape[1])).ravel()[:climbers]
-        chosen.append(np.union1d(failing, nearest))
+    chosen = [_chosen(own.reshape(each, -1), count) for own in values.T]
     rows = np.repeat(np.arange(len(chosen)), [len(own) for own in chosen])
     places = np.concatenate(chosen)
     return draws[places], rows, values[places, rows]
+
+
+def _chosen(values: Array, count: int) -> Array:
+    """The draws at which one row's scouts start. Its `values` have a column for each kind.
+
+    The kinds take turns, so that the widest do not crowd out the others.
+    """
+    climbers, kinds = round(_SHARE_THAT_CLIMBS * count), values.shape[1]
+    turns = (values > 0).cumsum(axis=0).ravel()
+    failing = np.flatnonzero(values > 0)
+    failing = failing[np.argsort(turns[failing], kind="stable")[: count - climbers]]
+    nearest_first = np.argsort(np.where(values > 0, np.inf, -values), axis=0)
+    nearest = (nearest_first * kinds + np.arange(kinds)).ravel()[:climbers]
+    return np.union1d(failing, nearest)
 
 
 def _anywhere(points: Array, step: Array, axes: Array, rng: np.random.Generator) -> Array:

@@ -214,7 +214,7 @@ class Importance(Assessor):
     def holds(self, evidence: Evidence) -> bool:
         assert evidence.fresh is not None and evidence.fresh.estimate is not None
         found, asked = evidence.fresh.estimate, evidence.chance.risk
-        if found.doubt is not None:
+        if found.flaw is not None:
             return False
         if self.confidence is not None:
             return found.limits(self.confidence)[1] <= asked
@@ -223,14 +223,14 @@ class Importance(Assessor):
     def fault(self, evidence: Evidence) -> str:
         assert evidence.fresh is not None and evidence.fresh.estimate is not None
         found, name = evidence.fresh.estimate, evidence.chance.name
-        if found.doubt is not None:
-            return f"the risk of {name} cannot be estimated: {found.doubt}"
+        if found.flaw is not None:
+            return f"the risk of {name} cannot be estimated: {found.flaw}"
         return f"the final check does not confirm {name}: {found.in_words()}"
 
     def describe(self, report: ConstraintReport, fresh: FreshRisk | None) -> None:
         assert fresh is not None and fresh.estimate is not None
         report.estimated_risk, report.standard_error = fresh.found, fresh.estimate.standard_error
-        promise = "That is an estimate, and no guarantee."
+        promise = "That is no guarantee, and assumes that no region of failure was missed."
         if self.confidence is not None:
             _certify(report, self.confidence, "importance")
             promise = (

@@ -16,6 +16,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..algebra.program import LARGEST_COEFFICIENT
 from ..formulations.lifting import Lifted, lifted
 from ..formulations.margins import with_margins
 from ..guarantees.correction import FreshRisk, solve_and_correct
@@ -84,6 +85,11 @@ def _without_proof(method: Callable[[Search], None], search: Search) -> None:
     elif search.program.is_discrete and not search.is_settled:
         with search.clock.allowance(_WORK_WITH_INTEGERS):
             method(search)
+
+
+def _is_usable(table: Array) -> Array:
+    """Which draws a solver can take. The estimates count the others, so the correction does too."""
+    return np.asarray((np.abs(table) < LARGEST_COEFFICIENT).all(axis=1))
 
 
 class RareSearch:
@@ -175,8 +181,8 @@ class RareSearch:
             self._look_at(closest, is_rough=False)
         for c, found in self._latest.items():
             name = self._problem.chances[c].name
-            if found.doubt is not None:
-                notes.append(f"The risk of {name} cannot be estimated: {found.doubt}.")
+            if found.flaw is not None:
+                notes.append(f"The risk of {name} cannot be estimated: {found.flaw}.")
             elif closest is not None and found.risk > self._problem.chances[c].risk:
                 notes.append(f"At the closest point, {name} has a risk of about {found.risk:.2g}.")
         search.why_no_answer = " ".join([search.why_no_answer, *notes])
@@ -205,7 +211,7 @@ class RareSearch:
         found, asked = self._latest[c], self._problem.chances[c].risk
         error = _WINDOW * max(found.standard_error, effort_for(self._problem, c).precision * asked)
         risk = found.risk + self._errors_in_hand(c) * found.standard_error + error
-        if found.doubt is not None:
+        if found.flaw is not None:
             risk = max(risk, 2 * _ASTRAY * asked + error)
         return FreshRisk(risk * share / asked, share, error * share / asked, found.draws)
 
@@ -245,7 +251,7 @@ class RareSearch:
             table = terms.at(
                 spread * self._rngs[c].standard_normal((count, terms.family.space.size))
             )
-            features = Features.of(table[np.isfinite(table.sum(axis=1))], chances[c].name)
+            features = Features.of(table[_is_usable(table)], chances[c].name)
             chances[c] = replace(chances[c], features=features).at_risk(chances[c].risk)
         return problem.with_chances(chances)
 
@@ -279,10 +285,9 @@ class RareSearch:
         mixture = with_plain_draws(blended([(1.0, self._aims[c].mixture) for c in numbers]))
         points = mixture.draw(count, self._rngs[first])
         table, weights = self._rare[first].terms.at(points), mixture.weights(points) / count
-        counts = weights > _NEGLIGIBLE * min(chances[c].risk for c in numbers) / count
-        # A draw with an undefined term fails whatever is decided, which the correction allows for.
-        counts &= np.isfinite(table.sum(axis=1))
-        return table[counts], weights[counts]
+        matters = weights > _NEGLIGIBLE * min(chances[c].risk for c in numbers) / count
+        is_kept = matters & _is_usable(table)
+        return table[is_kept], weights[is_kept]
 
     def _draws_for(self, c: int) -> int:
         chance = self._problem.chances[c]

@@ -13,7 +13,7 @@ from ..guarantees.correction import FreshRisk
 from ..scenarios.chance import Chance, tally_rows
 from ..scenarios.problem import Problem
 from ..scenarios.worst_case import worst_case_risk
-from .assessors import Assessor
+from .assessors import Assessor, Importance
 from .report import ConstraintReport, RowFigures, percent
 
 _ROWS_NAMED = 3
@@ -111,7 +111,8 @@ def statement_of(
         assessor.describe(report, fresh)
         return report
     report.statement = "no answer was found."
-    if report.probability_reached is not None:
+    # Plain draws would show a probability of 100% at a point that misses a rare risk by far.
+    if report.probability_reached is not None and not isinstance(assessor, Importance):
         report.statement = (
             f"the highest probability reached was {report.probability_reached:.3%}, against the "
             f"{percent(report.probability)} asked for."

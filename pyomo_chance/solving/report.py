@@ -24,7 +24,7 @@ _WEAK_GAP = 0.025
 # A smaller risk would lose its digits as a percentage.
 _SMALLEST_PERCENTAGE = 1e-5
 # Tables have these only where some constraint has a value.
-_RARE_COLUMNS = ("effective_scenarios", "worst_case_risk", "estimated_risk", "standard_error")
+_OPTIONAL_COLUMNS = ("effective_scenarios", "worst_case_risk", "estimated_risk", "standard_error")
 
 
 class RowFigures(NamedTuple):
@@ -182,7 +182,7 @@ class ByConstraint(Generic[T]):
         """A DataFrame with a line for each chance constraint."""
         import pandas as pd
 
-        rare = (c for c in _RARE_COLUMNS if any(getattr(i, c, None) is not None for i in self))
+        rare = (c for c in _OPTIONAL_COLUMNS if any(getattr(i, c, None) is not None for i in self))
         columns = [*self._COLUMNS, *rare]
         lines = [[getattr(item, column) for column in columns] for item in self]
         return pd.DataFrame(lines, pd.Index(list(self._constraints), name="constraint"), columns)
