@@ -1,6 +1,8 @@
 """Rare risks on three synthetic families, against the closed forms of their risks and optima."""
 
 import argparse
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from pyomo_chance import ChanceConstraint, RandomParam, validate
 
-from .measuring import show, solve, timed
+from .measuring import show, solve
 
 RISKS = (1e-3, 1e-4, 1e-6, 1e-9)
 CONFIDENCE = 0.95
+# Each round of the baseline has so many draws.
+BASELINE_DRAWS = 40_000
+# A row's next centre is the mean of its failing draws, and of at least this share of the worst.
+BASELINE_ELITE = 0.005
 
 
 @dataclass(frozen=True)
@@ -26,17 +32,18 @@ class Family:
     lowest: float
     highest: float
     distributions: list[Any]
-    rows: Callable[[Any, Any], list[Any]]
+    # From the variables and the random values to each row's value, which fails if it is positive.
+    excesses: Callable[[Any, Any], list[Any]]
     row_risks: Callable[[np.ndarray], np.ndarray]
 
-    def model(self, risk: float, confidence: float | None = None) -> Any:
+    def model(self, risk: float, confidence: float | None = None, **table: Any) -> Any:
+        """It has the distributions, unless `samples` and `weights` take their place."""
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(len(self.prices)), bounds=(self.lowest, self.highest))
         by_index = dict(enumerate(self.distributions))
-        m.z = RandomParam(list(by_index), distribution=by_index)
-        m.safe = ChanceConstraint(
-            expr=self.rows(m.x, m.z), probability=1 - risk, confidence=confidence
-        )
+        m.z = RandomParam(list(by_index), **(table or {"distribution": by_index}))
+        rows = [excess <= 0 for excess in self.excesses(m.x, m.z)]
+        m.safe = ChanceConstraint(expr=rows, probability=1 - risk, confidence=confidence)
         m.cost = pyo.Objective(
             expr=pyo.quicksum(price * m.x[i] for i, price in enumerate(self.prices))
         )
@@ -68,7 +75,7 @@ def dikes() -> Family:
         5,
         40,
         list(map(stats.gumbel_r, modes, scales)),
-        lambda height, flood: [flood[i] <= height[i] for i in height],
+        lambda height, flood: [flood[i] - height[i] for i in range(8)],
         stats.gumbel_r(modes, scales).sf,
     )
 
@@ -82,7 +89,7 @@ def bars() -> Family:
         0.1,
         100,
         loads + 5 * [stats.lognorm(0.1, 0, 25)],
-        lambda area, z: [z[i] <= z[5 + i] * area[i] for i in area],
+        lambda area, z: [z[i] - z[5 + i] * area[i] for i in range(5)],
         stats.lognorm(np.sqrt(shapes**2 + 0.1**2), 0, medians / 25).sf,
     )
 
@@ -101,8 +108,8 @@ def supplies() -> Family:
         60,
         2 * [stats.norm(1, deviation) for deviation in deviations],
         lambda order, share: [
-            sum(share[i] * order[i] for i in order if i // 20 == product) >= 100
-            for product in (0, 1)
+            100 - sum(share[i] * order[i] for i in sources)
+            for sources in (range(20), range(20, 40))
         ],
         row_risks,
     )
@@ -111,50 +118,97 @@ def supplies() -> Family:
 FAMILIES = {"dikes": dikes, "bars": bars, "supplies": supplies}
 
 
-def trial(family: Family, risk: float, seed: int, confidence: float | None) -> dict[str, float]:
-    m = family.model(risk, confidence)
-    found, seconds = timed(solve, m, seed=seed)
-    if found.objective is None:
-        return {"seconds": seconds}
-    x = np.array([variable.value for variable in m.x.values()])
-    excess, true_risk = found.objective / family.optimum(risk, x) - 1, family.risk_at(x)
+def values(m: Any) -> np.ndarray:
+    return np.array([variable.value for variable in m.x.values()])
+
+
+def by_cross_entropy(family: Family, risk: float) -> np.ndarray:
+    """The baseline, as one would write it by hand. It has no check of its answer.
+
+    The risk falls tenfold a round. Each round solves a weighted sample, which is drawn in standard
+    normal space around the origin and around each row's failures in the round before.
+    """
+    rng, origin = np.random.default_rng(0), np.zeros(len(family.distributions))
+    centres = np.array([origin])
+    for power in range(1, math.ceil(round(-math.log10(risk), 6)) + 2):
+        points = rng.normal(rng.choice(centres, BASELINE_DRAWS))
+        shifts = np.exp(points @ centres.T - np.sum(centres**2, axis=1) / 2)
+        weights = len(centres) / shifts.sum(axis=1)
+        tails = zip(family.distributions, special.ndtr(-points.T), strict=True)
+        draws = np.array([distribution.isf(tail) for distribution, tail in tails])
+        share = max(10.0**-power, risk) / weights.mean()
+        m = family.model(share, samples=np.ascontiguousarray(draws.T), weights=weights)
+        solve(m, method="band")
+        elites = [
+            excess >= min(np.quantile(excess, 1 - BASELINE_ELITE), 0)
+            for excess in family.excesses(values(m), draws)
+        ]
+        centres = np.array([origin, *(np.average(points[own], 0, weights[own]) for own in elites)])
+    return values(m)
+
+
+def quality(family: Family, risk: float, x: np.ndarray) -> dict[str, float]:
+    excess, ratio = family.prices @ x / family.optimum(risk, x) - 1, family.risk_at(x) / risk
     return {
-        "seconds": seconds,
         "excess": 100 * excess,
-        "ratio": true_risk / risk,
-        "on target": abs(excess) <= 0.005 and 0.8 <= true_risk / risk <= 1.1,
-        "covered": true_risk <= validate(m, confidence=CONFIDENCE, seed=seed)[m.safe].upper,
+        "ratio": ratio,
+        "on target": abs(excess) <= 0.005 and 0.8 <= ratio <= 1.1,
     }
 
 
-def summary(trials: list[dict[str, float]]) -> dict[str, float]:
+def trial(family: Family, risk: float, seed: int, confidence: float | None) -> dict[str, float]:
+    m = family.model(risk, confidence)
+    found, seconds = cpu_timed(solve, m, seed=seed)
+    if found.objective is None:
+        return {"seconds": seconds}
+    limit = validate(m, confidence=CONFIDENCE, seed=seed)[m.safe].upper
+    is_covered = family.risk_at(values(m)) <= limit
+    return {"seconds": seconds, "covered": is_covered, **quality(family, risk, values(m))}
+
+
+def cpu_timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*arguments, **keywords), time.process_time() - start
+
+
+def summary(family: Family, risk: float, seeds: int, confidence: float | None) -> dict[str, float]:
+    trials = [trial(family, risk, seed, confidence) for seed in range(seeds)]
     table = pd.DataFrame(trials, columns=["seconds", "excess", "ratio", "on target", "covered"])
+    x, baseline_seconds = cpu_timed(by_cross_entropy, family, risk)
+    baseline = quality(family, risk, x)
     return {
         "answers": table["ratio"].count(),
         "on target": table["on target"].sum(),
         "worst excess %": table["excess"].max(),
         "least risk ratio": table["ratio"].min(),
         "most risk ratio": table["ratio"].max(),
+        "risk within what is allowed": (table["ratio"] <= 1).sum(),
         f"validate's {CONFIDENCE:.0%} limit holds": table["covered"].sum(),
-        "median seconds": table["seconds"].median(),
+        "median CPU seconds": table["seconds"].median(),
+        "baseline's CPU seconds": baseline_seconds,
+        "baseline's excess %": baseline["excess"],
+        "baseline's risk ratio": baseline["ratio"],
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--risks", nargs="+", type=float, default=RISKS)
     parser.add_argument("--confidence", type=float, help="then no risk ratio should exceed 1")
     given = parser.parse_args()
     for name in given.families:
-        family, seeds = FAMILIES[name](), range(given.seeds)
-        lines = {
-            f"{risk:g}": summary([trial(family, risk, seed, given.confidence) for seed in seeds])
-            for risk in given.risks
-        }
-        table = pd.DataFrame(lines).T
-        table["time over the first"] = table["median seconds"] / table["median seconds"].iloc[0]
+        family = FAMILIES[name]()
+        table = pd.DataFrame(
+            {
+                f"{risk:g}": summary(family, risk, given.seeds, given.confidence)
+                for risk in given.risks
+            }
+        )
+        seconds = table.loc["median CPU seconds"]
+        table.loc["time over the baseline's"] = seconds / table.loc["baseline's CPU seconds"]
+        table.loc["time over the first risk's"] = seconds / seconds.iloc[0]
         show(f"{name}, {given.seeds} seeds", table)
 
 

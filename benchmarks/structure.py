@@ -1,4 +1,4 @@
-"""The frame of the notebook on structures, whose risk OpenTURNS estimates as an independent peer."""
+"""OpenTURNS, as an independent peer, estimates the risk of the frame in the notebook."""
 
 import argparse
 import json

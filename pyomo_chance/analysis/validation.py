@@ -115,7 +115,7 @@ def validate(
     Args:
         samples: Fresh scenarios, or a distribution, for each random parameter that has samples.
         scenarios: How many to draw from distributions, 100,000 by default. They are never those
-            of a solve. Without it, a risk that they cannot show is estimated by importance sampling.
+            of a solve. Without it, importance sampling estimates a risk that they cannot show.
         confidence: Of each limit on the true risk.
         interval: "clopper-pearson", which is exact, or "wilson".
         seed, tolerance: As for a solve.
@@ -141,7 +141,7 @@ def validate(
 def _if_rare(
     counted: Risk, compiled: Compiled, c: int, x: Array, options: Options, confidence: float
 ) -> Risk:
-    """Where the draws are too few for the risk that is allowed, importance sampling estimates it."""
+    """Importance sampling estimates a risk that the plain draws are too few to show."""
     expected = round(counted.limit * counted.scenarios, 3)
     if not 0 < counted.limit <= RARE_RISK or max(expected, counted.violations) >= _ENOUGH_FAILURES:
         return counted

@@ -100,7 +100,7 @@ def normal_space(members: Sequence[tuple[Distribution, Sequence[int]]]) -> Norma
     grid = np.arange(-half, half + 1) / _POINTS_IN_A_DEVIATION
     lines: list[Array] = []
     discrete, correlated = {}, []
-    # Members that share a distribution share its object, which is kept so that its id stays its own.
+    # Members may share one distribution object. It is kept here, so that its id is not reused.
     known: dict[int, tuple[Any, Outcomes | Array | None]] = {}
     for distribution, positions in members:
         if distribution.marginal(0) is None:

@@ -58,7 +58,7 @@ class Estimate(NamedTuple):
         )
 
     def limits(self, confidence: float) -> tuple[float, float]:
-        """Approximate one-sided limits. They are normal in the logarithm, as the error is skewed."""
+        """Approximate one-sided limits. The error is skewed, so its logarithm counts as normal."""
         if not self.risk:
             return 0.0, 0.0
         factor = math.exp(NormalDist().inv_cdf(confidence) * self.standard_error / self.risk)

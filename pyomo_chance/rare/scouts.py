@@ -22,7 +22,7 @@ Excess = Callable[[Array], Array]
 _SPREADS = (1.0, 1.5, 2.2, 3.2, 4.5)
 # Others have one coordinate between these distances, since a heavy tail fails by one large value.
 _JUMPS = (2.5, 8.0)
-# Still others have all coordinates moved together, up to this far, as when every backup fails at once.
+# Still others move all coordinates together, up to this far, as when every backup fails at once.
 _LARGEST_SHIFT = 4.0
 # There are so many draws of each kind for each scout of a row.
 _DRAWS_FOR_A_SCOUT = 4
@@ -60,10 +60,8 @@ def scout(excess: Excess, space: NormalSpace, count: int, rng: np.random.Generat
             points[is_taken], values[is_taken] = tried[is_taken], found[is_taken]
             step[:] = np.minimum(step * np.where(is_taken, _GROWTH, _SHRINKAGE), 1.0)
         if rounds % _ROUNDS_IN_A_STRETCH == 0:
-            before, distance = (
-                distance,
-                (points[values > 0] ** 2).sum() / max((values > 0).sum(), 1),
-            )
+            failing = points[values > 0]
+            before, distance = distance, (failing**2).sum() / max(len(failing), 1)
             if distance > before - _PROGRESS:
                 break
     return [points[(rows == row) & (values > 0)] for row in np.unique(rows[values > 0])]

@@ -14,7 +14,7 @@ from ..guarantees.correction import FreshRisk, sampling_error
 from ..masters.backend import Backend
 from ..masters.highs import own_thread_pool
 from ..recourse.limits import recourse_within_limits
-from ..recourse.policy import decided, given_up, recourse_of
+from ..recourse.policy import Recourse, decided, given_up, recourse_of
 from ..running.run import Run
 from ..running.stops import Stop
 from ..scenarios.problem import Problem

@@ -93,7 +93,7 @@ class ConstraintReport:
     #: With decision rules, the unseen scenarios in which one breaks its bounds or an ordinary row,
     #: or has no table entry. Each counts as a violation.
     rule_failures: int | None = None
-    #: On the route "importance", the true risk as estimated from draws that the search has not seen.
+    #: On the route "importance", the risk as estimated from draws that the search has not seen.
     estimated_risk: float | None = None
     #: The standard error of that estimate.
     standard_error: float | None = None

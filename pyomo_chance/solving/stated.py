@@ -182,7 +182,7 @@ def _rare(
     for c, item in enumerate(compiled.declared):
         if item.target.confidence is not None and item.params and c not in plain:
             in_the_way[c] = "is certified on a sample"
-    obstacles = {}
+    obstacles: dict[int, str] = {}
     for part in parts_of(problem, range(len(problem.chances))) if rare and in_the_way else ():
         for other in in_the_way.keys() & part.numbers:
             reason = f"{problem.chances[other].name}, on the same variables, {in_the_way[other]}"
@@ -230,10 +230,8 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
     problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
     stated, exact, wanted = compiled.sources.sampling.stated, exact_forms(compiled, plain), {}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
-    is_discrete, (rare, _) = (
-        _tied_to(problem.program, problem.program.integer),
-        _rare(compiled, drawn, plain),
-    )
+    is_discrete = _tied_to(problem.program, problem.program.integer)
+    rare, _ = _rare(compiled, drawn, plain)
     for c in (c for c in drawn if c not in rare):
         chance, variables = problem.chances[c], problem.chances[c].terms.variables()
         if c in problem.with_recourse:

@@ -18,6 +18,10 @@ features, and the others for a plain model in disguise. Only the public interfac
     verdicts.py   runs one seed, and sums up many
     disguised.py  has the plain models in disguise
 
+Rare risks need closed forms in place of an extensive form, so they have a run of their own:
+
+    python -m tests.claims.rare --models 200
+
 To add a feature, give it a line in `features.FEATURES`. It is then drawn beside every other one.
 Its meaning goes into one class: a term as in terms.py, a set as in ambiguity.py, or a kind of
 recourse as in recourse.py.

@@ -237,7 +237,7 @@ def test_a_table_is_told_so_too():
 
 @study
 def test_coverage_of_the_limits():
-    """Of 60 limits at confidence 0.9, about 6 are false on each side, and 13 is 3 deviations more."""
+    """Of 60 limits at confidence 0.9, about 6 are false on each side. 13 is 3 deviations more."""
     m = two_waits(1e-8)
     m.level.value = optimize.brentq(lambda x: stats.gamma(2).sf(x) - 1e-8, 1, 50)
     risks = [validate(m, confidence=0.9, seed=seed)[m.safe] for seed in range(60)]
