@@ -120,7 +120,9 @@ class StageReader:
         mean = self._average(first, subject)
         if later != Form():
             self._require_linear(later, subject)
-            mean.add(Form({(ONE, self._size + len(self._costs)): 1.0}))
+            mean.add(Form({(ONE, len(self._reader.variables)): 1.0}))
+            # The reader asks for the bounds of any column that it finds in a nonlinear term.
+            self._reader.variables.append(built(Var(name="a mean of recourse")))
             self._costs.append(later)
         return mean
 
@@ -137,9 +139,10 @@ class StageReader:
         return first
 
     def with_mean_columns(self, rows: Rows) -> Rows:
-        """The ordinary rows, in which the means of each stand in its own column."""
+        """The ordinary rows, each with one column for its means. The stand-ins are then gone."""
         constraints, limits = self._survey.constraints, set(map(id, self._survey.mean_limits))
         places = [i for i, constraint in enumerate(constraints) if id(constraint) in limits]
+        del self._reader.variables[self._size :]
         is_mean, signs = rows.column >= self._size, []
         for i in places:
             subject = Subject(constraints[i])

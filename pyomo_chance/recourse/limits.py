@@ -150,9 +150,9 @@ class Mix:
         program, stage, first = self._limits.problem.program, self._limits.stage, used[0][1]
         # In this form, a value that all points share stays exactly as it is.
         x = first.x + sum(own * (point.x - first.x) for own, point in used)
-        recourse = first.recourse + sum(
-            own * np.subtract(point.recourse, first.recourse) for own, point in used
-        )
+        recourse = np.array(first.recourse)
+        for own, point in used[1:]:
+            recourse += own * (np.asarray(point.recourse) - first.recourse)
         bounds = (side[stage.first_size :] for side in (stage.both.lower, stage.both.upper))
         x = np.clip(x, program.lower, program.upper)
         return self._limits.point_of(x, np.clip(recourse, *bounds))
@@ -238,5 +238,5 @@ def _weighted_sum(parts: list[Terms], factors: list[float]) -> Terms:
     values = sum_by(place.ravel(), stacked.coefficient * weights[stacked.row], pairs.shape[1])
     curves = {row: curve for row, curve in stacked.curves.items() if factors[row]}
     curve = Node("sum", tuple(curves.values()), tuple(factors[row] for row in curves))
-    row = np.zeros(len(values), dtype=int)
-    return Terms(1, stacked.width, row, *pairs, values, {0: curve} if curves else {})
+    row, (variable, feature) = np.zeros(len(values), dtype=int), pairs
+    return Terms(1, stacked.width, row, variable, feature, values, {0: curve} if curves else {})

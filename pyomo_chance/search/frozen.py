@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.arrays import Array
 from ..recourse.linear import LinearRecourse
 from ..requirements import WithRecourse
 from ..scenarios.point import Point
@@ -22,6 +23,17 @@ _GAP = 1e-6
 _RADIUS = 1e6
 
 
+def failing_at(search: Search, point: Point) -> Array:
+    """For each scenario and constraint with recourse, whether the point's recourse misses it."""
+    assert point.recourse is not None
+    own = search.requirement(WithRecourse)
+    failing = np.zeros((own.stage.count, len(own.chances)), dtype=bool)
+    for place, chance in enumerate(own.chances):
+        misses = own.stage.misses(chance.terms, point.x, point.recourse)
+        failing[:, place] = (misses > search.program.tolerance).any(axis=1)
+    return failing
+
+
 class FrozenRecourse:
     """The recourse must be linear. Its scenarios are ranked by Farkas rays."""
 
@@ -31,13 +43,10 @@ class FrozenRecourse:
         self._search, self._x, self._recourse, self._stage = search, point.x, own.solver, own.stage
         self._subproblems = Subproblems(own.solver, own.chances, 0.0, search.clock.work)
         self._scenarios = np.flatnonzero(own.stage.weights)
-        self._failing = np.zeros((own.stage.count, len(own.chances)), dtype=bool)
-        for place, chance in enumerate(own.chances):
-            misses = own.stage.misses(chance.terms, point.x, point.recourse)
-            self._failing[:, place] = (misses > search.program.tolerance).any(axis=1)
+        self._failing = failing_at(search, point)
 
-    def optimum(self, changed: Search, c: int) -> float | None:
-        """`changed` is the same search with another budget for the constraint `c`."""
+    def dropped(self, changed: Search, c: int) -> Array:
+        """What is given up if the constraint `c` spends all the budget that it has in `changed`."""
         dropped = self._failing.copy()
         if c in self._stage.chances:
             place, recourse = self._stage.chances.index(c), self._recourse
@@ -46,6 +55,11 @@ class FrozenRecourse:
             rays = recourse.rays[np.flatnonzero(recourse.users(recourse.rays)[:, place])]
             on_rays = recourse.chance_of(changed.chances[c], rays, changed.program.typical)
             dropped[on_rays.discards(self._x), place] = True
+        return dropped
+
+    def optimum(self, changed: Search, c: int) -> float | None:
+        """`changed` is the same search with another budget for the constraint `c`."""
+        dropped = self.dropped(changed, c)
         lower, upper = changed.program.box(_RADIUS)
         program = replace(changed.program, lower=lower, upper=upper)
         first = changed.on(changed.problem.first_stage().with_program(program))

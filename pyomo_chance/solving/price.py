@@ -3,6 +3,7 @@
 The scenarios keep the ranking that they have at the answer, and the problem is solved at a slightly
 lower and a slightly higher risk. By the envelope theorem a new ranking would change nothing to
 first order. The difference is the rows' duals times the spacing of the outcomes near the boundary.
+By the same theorem, limits on means of recourse can be replaced by their duals.
 """
 
 from __future__ import annotations
@@ -21,7 +22,9 @@ from ..formulations.margins import with_margins
 from ..formulations.matching import with_matched_equalities
 from ..masters.highs import own_thread_pool
 from ..methods import run_method
+from ..methods.kinds.mean_limits import prices_for
 from ..modeling.ambiguity import Moments
+from ..recourse.limits import MeanLimits
 from ..recourse.linear import why_not_linear
 from ..running.clock import Clock
 from ..running.log import Log
@@ -31,7 +34,7 @@ from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_exactly
-from ..search.frozen import FrozenRecourse
+from ..search.frozen import FrozenRecourse, failing_at
 from ..search.state import Search
 from .fresh import backend_for
 from .stated import exact_forms
@@ -100,8 +103,11 @@ def _has_slope(problem: Problem) -> bool:
         return False
     if problem.stage is None:
         return True
-    is_plain = not problem.stage.means and not any(chance.is_cone for chance in problem.chances)
-    return is_plain and problem.stage.lookups is None and why_not_linear(problem) is None
+    if any(chance.is_cone for chance in problem.chances):
+        return False
+    if problem.stage.means and MeanLimits(problem).rows.curves:
+        return False
+    return problem.stage.lookups is None and why_not_linear(problem) is None
 
 
 class _Near:
@@ -116,6 +122,11 @@ class _Near:
 
     def slope(self, chances: list[Chance], risks: list[float]) -> float | None:
         """A central difference, or a one-sided one where the lower risk cannot be reached."""
+        if self._problem.stage is not None and self._problem.stage.means:
+            priced = self._with_limits_priced()
+            if priced is None:
+                return None
+            self._problem = priced
         if self._recourse is not None and self._recourse.spends_on_savings(self._c):
             return self._recourse.best_saving(self._c)
         safer, risk = self._optimum(chances[0]), risks[0]
@@ -127,6 +138,18 @@ class _Near:
         if safer - bolder <= _NOISE * abs(safer):
             return 0.0
         return (safer - bolder) / (risks[2] - risk)
+
+    def _with_limits_priced(self) -> Problem | None:
+        """The problem in which each limit on a mean of recourse is a cost, at its dual."""
+        search, lift = self._search(self._problem)
+        point = replace(self._point, x=lift.point(self._point.x))
+        frozen, dropped = FrozenRecourse(search, point), failing_at(search, point)
+        # A budget that is left unspent would take a part of the duals from the limits.
+        for c in search.problem.with_recourse:
+            if not frozen.spends_on_savings(c):
+                dropped |= frozen.dropped(search, c)
+        prices = prices_for(search, point, dropped)
+        return None if prices is None else MeanLimits(self._problem).problem_at(prices)
 
     @cached_property
     def _recourse(self) -> FrozenRecourse | None:

@@ -184,6 +184,8 @@ def test_a_rule_beside_recourse():
     [
         (lambda m: CVaR(m.shed, 0.9) >= 1, "-CVaR"),
         (lambda m: Expectation(m.shed) ** 2 <= 1, "nonlinear"),
+        (lambda m: abs(Expectation(m.shed) - 1) <= 1, "nonlinear"),
+        (lambda m: pyo.sqrt(CVaR(m.shed, 0.9)) <= 1, "nonlinear"),
         (lambda m: m.shed <= Expectation(m.shed) + 1, "scenario by scenario"),
         (lambda m: CVaR(m.shed - Expectation(m.shed), 0.9) <= 1, "Move it outside"),
     ],

@@ -9,6 +9,7 @@ from scipy import stats
 
 from pyomo_chance import (
     ChanceConstraint,
+    CVaR,
     Expectation,
     Moments,
     RandomParam,
@@ -103,3 +104,33 @@ def test_recourse_agrees_with_the_frontier(shedding):
     m.cost = pyo.Objective(expr=3 * m.size[0] + 2.5 * m.size[1] + running)
     low, high = frontier(m, m.served, [0.94, 0.96])["objective"]
     assert report(m)["served"].price == pytest.approx((high - low) / 0.02, rel=0.1)
+
+
+def firm_and_reserve(measure, limit, count):
+    """Both plants count towards the probability, but only the dear one lessens the shortfall."""
+    m = pyo.ConcreteModel()
+    m.d = RandomParam(samples=stats.norm(10, 2).ppf((np.arange(count) + 0.5) / count))
+    m.firm, m.reserve = pyo.Var(bounds=(0, 50)), pyo.Var(bounds=(0, 50))
+    m.cost = pyo.Objective(expr=5 * m.firm + 3 * m.reserve)
+    if measure == "plain tail":
+        m.served = ChanceConstraint(expr=m.firm + m.reserve >= m.d, probability=0.95)
+        m.limit = pyo.Constraint(expr=CVaR(m.d - m.firm, 0.5) <= 2 * limit)
+        return m
+    m.short, m.shed = RecourseVar(bounds=(0, None)), RecourseVar(bounds=(0, None))
+    m.first = pyo.Constraint(expr=m.firm + m.short >= m.d)
+    m.second = pyo.Constraint(expr=m.reserve + m.shed >= m.short)
+    m.served = ChanceConstraint(expr=m.shed <= 0, probability=0.95)
+    severity = Expectation(m.short) if measure == "mean" else CVaR(m.short, 0.5) / 2
+    m.limit = pyo.Constraint(expr=severity <= limit)
+    return m
+
+
+@pytest.mark.parametrize(
+    "measure", ["plain tail", "mean", pytest.param("tail", marks=pytest.mark.study)]
+)
+def test_beside_a_limit_on_severity(measure):
+    """The reserve sets the price, until a strict limit leaves the chance constraint slack."""
+    found = report(firm_and_reserve(measure, 0.5, 1_000))
+    assert found["served"].price == pytest.approx(6 * SPACING, rel=0.1)
+    strict = -1.5 if measure == "plain tail" else 0.005
+    assert report(firm_and_reserve(measure, strict, 1_000))["served"].price == 0

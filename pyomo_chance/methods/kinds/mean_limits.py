@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ...requirements import WithRecourse, exact_size
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
 from ...search.exact import exact_model, solve_exact
+from ...search.frozen import failing_at
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
@@ -74,7 +76,7 @@ class PriceMeans(Move):
                 self._decompose.run(replace(own, has_time=False))
 
         try:
-            _Pricing(context.whole, choose, context.has_time).run()
+            _Pricing(context.whole, context.has_time).run(choose)
         except ModelError as error:
             # At some prices a scenario's cost may be unbounded, though the limits bound it.
             context.whole.why_no_answer = f"Apart from the limits on its means: {error}"
@@ -84,13 +86,27 @@ class PriceMeans(Move):
                 context.whole.why_unproved = "The model may be unbounded, so bound its variables."
 
 
+class Choice(NamedTuple):
+    """The points that can be mixed with x. They keep its integers and give up its scenarios."""
+
+    x: Array
+    # For each scenario and constraint with recourse, whether that scenario is given up.
+    dropped: Array
+
+
+def prices_for(search: Search, point: Point, dropped: Array) -> Prices | None:
+    """The duals of the limits near this answer, or None if they were not found."""
+    mix = Mix(limits := MeanLimits(search.problem))
+    mix.add(point)
+    pricing = _Pricing(search, has_time=False)
+    return pricing.balance(mix, limits.free, Choice(point.x, dropped))
+
+
 class _Pricing:
-    def __init__(self, search: Search, choose: Callable[[Search], None], has_time: bool) -> None:
-        self._search, self._choose, self._has_time = search, choose, has_time
-        self._requirement, self._limits = (
-            search.requirement(WithRecourse),
-            MeanLimits(search.problem),
-        )
+    def __init__(self, search: Search, has_time: bool) -> None:
+        self._search, self._has_time = search, has_time
+        self._requirement = search.requirement(WithRecourse)
+        self._limits = MeanLimits(search.problem)
         recourse = self._requirement.solver
         assert isinstance(recourse, LinearRecourse)
         self._recourse, self._began = recourse, search.clock.work
@@ -105,7 +121,8 @@ class _Pricing:
     def _is_cheap(self) -> bool:
         return self._has_time or self._search.clock.work - self._began < _FREE_WORK
 
-    def run(self) -> None:
+    def run(self, choose: Callable[[Search], None]) -> None:
+        """`choose` searches a problem that has prices in place of the limits."""
         search, limits, prices = self._search, self._limits, self._limits.free
         is_small = exact_size(search.requirements) <= _SMALL_SHARE * self._requirement.cheap_size
         if self._has_choices and is_small and search.masters.takes_integers:
@@ -114,16 +131,23 @@ class _Pricing:
             if search.is_settled:
                 return
         with suppress(GaveUp):
-            relaxed = self._balance(Mix(limits), prices, None)
+            self.balance(relaxed := Mix(limits), prices, None)
             prices = relaxed.prices if relaxed.best is not None else prices
             if not self._has_choices or (search.best is not None and not search.chances):
                 return
             if relaxed.best is not None and not search.is_better(relaxed.best, search.best):
                 return
-        choices, tried = Mix(limits), []
+        self._try_choices(choose, prices)
+
+    def _try_choices(self, choose: Callable[[Search], None], prices: Prices) -> None:
+        """Make a choice at the prices, find the prices that suit it, and so on in turn."""
+        search, limits = self._search, self._limits
+        # Points of different choices cannot be mixed into an answer, but they suggest prices.
+        choices = Mix(limits)
+        tried: list[Prices] = []
         while not search.is_settled and len(tried) < _MOST_CHOICES:
             before, priced = search.best, search.on(limits.problem_at(prices))
-            self._choose(priced)
+            choose(priced)
             self._raise_bound(priced.bound, prices)
             if priced.best is None or priced.best.recourse is None:
                 search.take_notes_from(priced)
@@ -136,7 +160,7 @@ class _Pricing:
                 own.update(prices)
             if not search.is_settled and not mix.is_close_to(priced.best.objective, GAP):
                 with suppress(GaveUp):
-                    self._balance(mix, mix.prices, point)
+                    self.balance(mix, mix.prices, Choice(point.x, failing_at(search, point)))
             has_gained = search.is_better(search.best, before)
             prices = mix.prices if has_gained else choices.prices
             if search.best is not None and not self._is_cheap:
@@ -147,9 +171,12 @@ class _Pricing:
                 if any(prices.are_near(own, GAP) for own in tried):
                     return
 
-    def _balance(self, mix: Mix, prices: Prices, choice: Point | None) -> Mix:
-        """Try prices for the choices of a point, or without one for the relaxation."""
-        search, bound, gap = self._search, -np.inf, _ROUGH_GAP
+    def balance(self, mix: Mix, prices: Prices, choice: Choice | None) -> Prices | None:
+        """Improve the mix for a choice, or without one for the relaxation.
+
+        It returns the prices that gave the highest bound.
+        """
+        search, bound, gap, best_prices = self._search, -np.inf, _ROUGH_GAP, None
         near = None if choice is None else choice.x
         for _ in range(_MOST_PRICES):
             if (point := self._solve(mix, prices, choice, near, gap)) is None or not mix.points:
@@ -158,7 +185,8 @@ class _Pricing:
             is_answer = self._offer(mix.best)
             if prices.objective:
                 error = gap * objective_size(search.program, point.objective)
-                bound = max(bound, point.objective - error)
+                if point.objective - error > bound:
+                    bound, best_prices = point.objective - error, prices
             elif mix.best is None and point.objective > 0:
                 break
             wanted = 2 * GAP if self._is_cheap else _LEAST_GAIN
@@ -173,10 +201,10 @@ class _Pricing:
                 gap = wanted / 4 if mix.prices.are_near(prices, GAP) else min(gap, left)
                 gap = max(gap, wanted / 4)
             prices, near = mix.prices, (mix.best or point).x
-        return mix
+        return best_prices
 
     def _solve(
-        self, mix: Mix, prices: Prices, choice: Point | None, near: Array | None, gap: float
+        self, mix: Mix, prices: Prices, choice: Choice | None, near: Array | None, gap: float
     ) -> Point | None:
         """The optimum at these prices. The points on the way there join the mix."""
         search, problem = self._search, self._limits.problem_at(prices)
@@ -187,10 +215,7 @@ class _Pricing:
             first, dropped = boxed.first_stage().with_chances(()), self._recourse.may_drop
             program = first.program.relaxed()
         else:
-            first, dropped = (
-                boxed.at_risks(boxed.risks_at(choice.x)).first_stage(),
-                self._failing(choice),
-            )
+            first, dropped = boxed.at_risks(boxed.risks_at(choice.x)).first_stage(), choice.dropped
             program = first.program.with_integers_at(choice.x)
 
         def add(point: Point) -> None:
@@ -230,15 +255,6 @@ class _Pricing:
                 search.why_no_answer = "No recourse keeps its means within their limits."
         if bound < np.inf or search.best is None:
             search.raise_bound(bound)
-
-    def _failing(self, point: Point) -> Array:
-        """For each scenario and constraint, whether the point's own recourse misses it."""
-        assert point.recourse is not None
-        stage, failing = self._limits.stage, np.zeros_like(self._recourse.may_drop)
-        for c, chance in enumerate(self._requirement.chances):
-            misses = stage.misses(chance.terms, point.x, point.recourse)
-            failing[:, c] = (misses > self._search.program.tolerance).any(axis=1)
-        return failing
 
     def _offer(self, point: Point | None) -> bool:
         if point is None or point.recourse is None or not self._search.meets_program(point.x):
