@@ -1,11 +1,13 @@
 """This benchmark times a CVaR limit against cvxpy, and a limit on a mean against having none.
 
-    python -m benchmarks.severity [--quick] [--zones 3] [--seed 0] [portfolio] [storage]
+    python -m benchmarks.severity [--quick] [--zones 3] [--seeds 1] [--cpu] [portfolio] [storage]
 
-All data is synthetic.
+Each ratio is measured within one run. All data is synthetic.
 """
 
 import argparse
+import time
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -18,11 +20,18 @@ from pyomo_chance.algebra.tails import TailPoints
 from pyomo_chance.examples import portfolio
 
 from .large.storage import Storage
-from .measuring import show, solve, timed
+from .measuring import show, solve
 
 TAIL = 0.05
 # The limits on shed energy, as shares of what is shed without one.
 SHARES_OF_SHEDDING = (1.5, 0.5, 0.1)
+
+Clock = Callable[[], float]
+
+
+def timed(clock: Clock, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = clock()
+    return function(*arguments), clock() - start
 
 
 def cvar_portfolio(returns: np.ndarray) -> Any:
@@ -55,7 +64,7 @@ def passes_of(m: Any) -> float:
     return sum(points.passes for points in made)
 
 
-def time_portfolio(count: int, seed: int) -> None:
+def time_portfolio(count: int, seed: int, clock: Clock) -> None:
     # A small solve first, so that neither time includes an import.
     solve(cvar_portfolio(portfolio.sample(100)))
     with_cvxpy(portfolio.sample(100))
@@ -64,7 +73,7 @@ def time_portfolio(count: int, seed: int) -> None:
         "CVaR": lambda: solve(cvar_portfolio(returns)).objective,
         "cvxpy": lambda: with_cvxpy(returns),
     }
-    lines = {name: timed(run) for name, run in runs.items()}
+    lines = {name: timed(clock, run) for name, run in runs.items()}
     table = pd.DataFrame(lines, ["objective", "seconds"]).T
     table["over CVaR"] = table["seconds"] / table.loc["CVaR", "seconds"]
     table["difference"] = table["objective"] - table.loc["CVaR", "objective"]
@@ -73,14 +82,16 @@ def time_portfolio(count: int, seed: int) -> None:
     print(f"\nAt {10 * count:,} scenarios it takes {passes:.0f} passes (target: at most 100).")
 
 
-def time_storage(system: Storage) -> None:
+def time_storage(system: Storage, clock: Clock) -> None:
+    # A small solve first, so that no time includes an import.
+    solve(Storage(1, 20, 4, 0).model())
     lines: dict[str, dict[str, float]] = {}
     for share in (None, *SHARES_OF_SHEDDING):
         m = system.model()
         shed = Expectation(sum(m.shed.values()))
         if share is not None:
             m.unserved = pyo.Constraint(expr=shed <= share * lines["none"]["shed"])
-        found, seconds = timed(solve, m)
+        found, seconds = timed(clock, solve, m)
         lines["none" if share is None else f"{share:g} times"] = {
             "objective": found.objective,
             "gap": found.gap,
@@ -98,13 +109,17 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["portfolio", "storage"])
     parser.add_argument("--quick", action="store_true", help="use small instances")
     parser.add_argument("--zones", type=int, default=1)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=1, help="how many seeds to run")
+    parser.add_argument("--cpu", action="store_true", help="use CPU time, as on a busy machine")
     given = parser.parse_args()
-    if "portfolio" in given.parts:
-        time_portfolio(5_000 if given.quick else 100_000, given.seed)
-    if "storage" in given.parts:
-        count, hours = (60, 48) if given.quick else (200, 168)
-        time_storage(Storage(given.zones, count, hours, given.seed))
+    clock = time.process_time if given.cpu else time.perf_counter
+    for seed in range(given.seeds):
+        print(f"\nSeed {seed}")
+        if "portfolio" in given.parts:
+            time_portfolio(5_000 if given.quick else 100_000, seed, clock)
+        if "storage" in given.parts:
+            count, hours = (60, 48) if given.quick else (200, 168)
+            time_storage(Storage(given.zones, count, hours, seed), clock)
 
 
 if __name__ == "__main__":
