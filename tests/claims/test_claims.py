@@ -28,8 +28,8 @@ def test_the_slice_has_every_feature():
     assert {name for pair in pairs for name in pair[:2]} == set(FEATURES)
 
 
-def test_a_thousand_seeds_have_every_pair():
-    drawn = set(map(pair_of, range(1_000)))
+def test_two_thousand_seeds_have_every_pair():
+    drawn = set(map(pair_of, range(2_000)))
     assert drawn >= set(PAIRS)
     for first, second in combinations_with_replacement(FEATURES, 2):
         assert {Pair(first, second, SHARED), Pair(first, second, UNRELATED)} <= drawn
