@@ -14,7 +14,12 @@ from .errors import OptionError
 
 __all__ = ["comparison", "cross_validation", "frontier", "paths", "progress", "rows", "slack"]
 
-_MAIN, _ALERT, _MUTED = "#1f6fb2", "#d1495b", "#7a7a7a"
+# Blue for what holds.
+_MAIN = "#1f6fb2"
+# Red for what fails, which readers with weak colour vision can tell from the blue.
+_ALERT = "#d1495b"
+# Grey for what is only background.
+_MUTED = "#7a7a7a"
 _BINS = 60
 
 

@@ -12,9 +12,11 @@ Shape = tuple[bool, bool]
 
 _UNKNOWN: Shape = (False, False)
 
-# How far below 0 an eigenvalue may be, as a share of the largest. The first is rounding. Within
-# the second a quadratic is solved as if convex, but far enough out it is not, so nothing is proved.
-PROVED, NEARLY = 1e-14, 1e-9
+# An eigenvalue that is below 0 by this share of the largest is only rounding.
+PROVED = 1e-14
+# Within this share a quadratic is solved as if convex. Far enough out it is not, so nothing is
+# proved.
+NEARLY = 1e-9
 
 
 def is_convex(node: Node, box: Box, slack: float = PROVED) -> bool:

@@ -23,15 +23,22 @@ from .drivers import Drivers
 _BATCHES = 10
 # A series shows its own memory only if it is this many times as long.
 _LENGTH_IN_MEMORIES = 25
-# The gap before the held-out part, in memories of the level, and at most this share of the series.
-_GAP_IN_MEMORIES, _LARGEST_GAP = 2.0, 0.05
-# The series is summed in bins: at most so many, and so many numbers for all drivers.
-_MOST_BINS, _FEWEST_BINS, _MOST_NUMBERS = 8_000, 400, 500_000
+# The series is summed in at most so many bins, to keep the estimate quick.
+_MOST_BINS = 8_000
+# It has at least so many bins, so that the estimate is steady.
+_FEWEST_BINS = 400
+# Between those limits, the bins of all drivers hold about so many numbers.
+_MOST_NUMBERS = 500_000
 # Levels count up to this many deviations, so that no outlier decides.
 _CLIPPED_AT = 2.5
-# Drift is a difference between so many parts, each of so many batches. It must be no accident at
-# this rate of false alarms, and at least this many deviations.
-_PARTS, _BATCHES_IN_A_PART, _FALSE_ALARMS, _PLAIN_DIFFERENCE = 5, 8, 1e-3, 0.25
+# Drift is a difference between so many parts of the series.
+_PARTS = 5
+# Each part has so many batches, whose spread shows the noise.
+_BATCHES_IN_A_PART = 8
+# A steady series is taken for a drifting one at most this often.
+_FALSE_ALARMS = 1e-3
+# A difference below this many deviations is too small to matter.
+_PLAIN_DIFFERENCE = 0.25
 # An estimate from 40 batches cannot tell a correlation above this from a random walk's.
 _HIGHEST_CORRELATION = 0.6
 

@@ -60,8 +60,12 @@ _FOR_A_PROOF = {
 # A solve of more entries than this may be long, so it leaves the main thread free for Ctrl-C.
 _LONG_SOLVE = 200_000
 # HiGHS has no limit on an integer solve's work, but it asks whether to go on at points that do not
-# depend on the clock. After the first few dozen, they come about this much work apart.
-_QUICK_CHECKS, _WORK_OF_A_CHECK, _ENTRIES_IN_A_CHECKS_WORK = 30, 25, 150
+# depend on the clock. So many of those checks come at once.
+_QUICK_CHECKS = 30
+# The later ones come about this much work apart in a small model.
+_WORK_OF_A_CHECK = 25
+# So many nonzeros add one unit to that work.
+_ENTRIES_IN_A_CHECKS_WORK = 150
 # Without presolve a proof of infeasibility may never end, so the search for a point is cut short.
 _SECONDS_FOR_A_SECOND_LOOK = 0.5
 # Parts of an integer solve look at no clock. It is left behind once it is this late.

@@ -23,12 +23,16 @@ from .ledger import RecordingMaster
 Make = Callable[[Program], Master]
 
 # An integer's coefficient that is this many times the rest of its row is unsafe: with the integer
-# tolerance of 1e-7 it moves the row by one percent. Those within `_PEERS` of it are not the rest.
-_UNSAFE_RATIO, _PEERS = 1e5, 1e3
+# tolerance of 1e-7 it moves the row by one percent.
+_UNSAFE_RATIO = 1e5
+# Other integers' coefficients within this factor of it do not count as the rest.
+_PEERS = 1e3
 # Rounding may cost this share of the objective before the answer counts as an artefact.
 _ROUNDING_LOSS = 5e-7
-# Each node builds a master anew, so the tree is kept small, and few nodes go to the solver.
-_MOST_NODES, _NODES_FOR_A_SOLVE = 3_000, 15
+# Each node builds a master anew, so the tree is kept to this size.
+_MOST_NODES = 3_000
+# An integer solve counts as so many nodes, so that few nodes go to the solver.
+_NODES_FOR_A_SOLVE = 15
 
 
 class IntegerMaster(RecordingMaster):

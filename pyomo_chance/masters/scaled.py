@@ -10,8 +10,10 @@ from ..algebra.formula import Quadratic, scaled
 from ..algebra.program import Program, Rows, require_usable
 from .base import Limits, Master, Solution
 
-# Costs in this range are well above the dual tolerance of 1e-9, and their rounding is below it.
-_SMALLEST_COST, _LARGEST_COST = 2.0**-7, 2.0**20
+# Costs above this are well above the dual tolerance of 1e-9.
+_SMALLEST_COST = 2.0**-7
+# The rounding error of costs below this stays below that tolerance.
+_LARGEST_COST = 2.0**20
 
 
 def _factor(largest: Array) -> Array:

@@ -7,9 +7,10 @@ from ..algebra.domains import outside_domain
 from ..algebra.formula import STEEP, linearize, linearize_all
 from ..algebra.program import Rows
 
-# A row holds within the first share of a largest term below 1, or the second of a large one. The
-# linear solver's own tolerance is 1e-9.
-_SMALL_MISS, _LARGE_MISS = 3e-9, 1e-12
+# A row with terms below 1 holds within this, just above the linear solver's tolerance of 1e-9.
+_SMALL_MISS = 3e-9
+# A row with large terms holds within this share of the largest, which covers rounding.
+_LARGE_MISS = 1e-12
 # Gentle tangents are tried first: a steep one moves the point too little for a solver to notice.
 _STEEPNESS = (1e3, STEEP, np.inf)
 _LARGEST_COEFFICIENT = 1e6

@@ -22,8 +22,10 @@ from .mip_batches import MipBatches
 _EASINGS = (0.0, 0.8)
 # So many recourses of each wave of solves are tried on the scenarios that wait.
 _TRIES_OF_A_WAVE = 2
-# Unless they serve more than this share of those, the next wave is so many times as large.
-_WORTHWHILE_SHARE, _GROWTH = 0.02, 4
+# Trying them is worthwhile if they serve more than this share of those.
+_WORTHWHILE_SHARE = 0.02
+# Otherwise the next wave is so many times as large.
+_GROWTH = 4
 
 
 class GeneralRecourse:

@@ -15,11 +15,18 @@ from .workers import mapped
 
 # HiGHS sees the rows unscaled, so their coefficients must lie within this factor of 1.
 _WELL_SCALED = 1e5
-# A batch shares one loaded model. Priced scenarios take longer, so smaller batches share the cores.
-_BATCH, _PRICED_BATCH = 100, 10
+# So many scenarios share one loaded model.
+_BATCH = 100
+# Priced scenarios take longer, so smaller batches share the cores.
+_PRICED_BATCH = 10
 # So many batches are held in memory at a time.
 _BATCHES_AT_ONCE = 16
-_WORK_OF_A_RELAXATION, _WORK_OF_AN_INTEGER_SOLVE, _WORK_OF_AN_ITERATION = 0.2, 5.0, 0.03
+# The fixed work of solving one scenario without its integers.
+_WORK_OF_A_RELAXATION = 0.2
+# The fixed work of solving it with them, most of which is the solver's start.
+_WORK_OF_AN_INTEGER_SOLVE = 5.0
+# The work that each simplex iteration adds.
+_WORK_OF_AN_ITERATION = 0.03
 
 
 class MipBatches:

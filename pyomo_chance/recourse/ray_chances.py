@@ -9,11 +9,10 @@ from ..algebra.program import Program
 from ..scenarios.chance import Chance
 from .linear import LinearRecourse, Multipliers
 
-# Each look at a point brings in so many of a constraint's rays, and so many stay in all.
-# Few rays make a choice quick, and make one choice differ from the next.
-_NEW_RAYS, _MOST_RAYS = 25, 60
-# When choices stop gaining, both numbers grow by this factor, up to so many times the first.
-_WIDENING, _WIDEST = 3, 9
+# When choices stop gaining, both numbers grow by this factor.
+_WIDENING = 3
+# They grow to at most so many times what they were at first.
+_WIDEST = 9
 
 
 class RayChances:

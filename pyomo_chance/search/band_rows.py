@@ -29,15 +29,20 @@ _LAST_FAILURES = 10_000
 _MOST_NUMBERS = 6e7
 # On the first subsample the rows need hold only to this multiple of their noise.
 _COARSE_SLACK = 8.0
-# Past the work, integer solves go on up to the first number, and never beyond the second.
-_INTEGER_SOLVES, _MOST_INTEGER_SOLVES, _MOST_WORK = 10, 150, 20_000
+# A search without a limit on its work makes at least so many integer solves.
+_INTEGER_SOLVES = 10
+# No search makes more than this, however quick they are.
+_MOST_INTEGER_SOLVES = 150
+# The integer solves take at most this much work, about twenty seconds.
+_MOST_WORK = 20_000
 # Choosing the integers may take this many times the work of a continuous stage.
 _INTEGER_SHARE = 6.0
-# One exchange of two binaries at first, and this many times more flips when those are exhausted.
-_FIRST_FLIPS, _MORE_FLIPS = 2, 3
-# So many choices in a row may bring nothing. Each is refined to this many times the rows' noise,
-# and each constraint keeps so many rows, since the integer solves slow down with them.
-_PATIENCE, _ROUGHLY, _MOST_KEPT = 12, 2.0, 150
+# So many choices of the integers in a row may bring nothing.
+_PATIENCE = 12
+# Each choice is refined only to this many times the rows' noise, since most are dropped.
+_ROUGHLY = 2.0
+# Each constraint keeps so many rows, since the integer solves slow down with them.
+_MOST_KEPT = 150
 # Ranking the scenarios of one constraint and forming its row, beyond the pass.
 _WORK_OF_A_ROW = 0.3
 # The shares of its budget that a point which is over budget gives up, try by try.

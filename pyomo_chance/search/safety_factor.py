@@ -19,8 +19,10 @@ from ..running.stops import Unbounded
 from .probabilities import offer_with_shares
 from .state import Search
 
-# The cautious scenario lies between so many deviations from the mean.
-_LEAST_FACTOR, _MOST_FACTOR = -1.0, 5.0
+# The cautious scenario lies at least this many deviations from the mean; a high risk needs none.
+_LEAST_FACTOR = -1.0
+# It lies at most this far, since a sample seldom has a scenario beyond that.
+_MOST_FACTOR = 5.0
 _BISECTIONS = 6
 # They end sooner once a safe point and an unsafe one differ by this share of the objective.
 _CLOSE = 0.02
@@ -36,8 +38,10 @@ _STEPS_ALONG_A_LINE = 18
 _STEP_BACK = 1e-5
 # With integers many scenarios start to fail at one point. So many of them then speak for all.
 _PROBED = 6
-# Real scenarios join the model in at most so many rounds, and so many at a time.
-_MOST_ROUNDS, _ADDED_AT_ONCE = 16, 2
+# Real scenarios join the model in at most so many rounds, since each makes it slower.
+_MOST_ROUNDS = 16
+# So many join at a time, as a few often stand for all that fail.
+_ADDED_AT_ONCE = 2
 # A guess is not worth an exact integer solve.
 _LIMITS = Limits(nodes=20_000, gap=2e-3, work=10_000.0)
 # A check starts with so many scenarios, and doubles them until its verdict is plain.

@@ -11,8 +11,12 @@ from .engine import execute
 from .gate import report_of
 from .task import Task
 
-# The radii shrink by this factor until one works, at most so often, and are then bisected.
-_SHRINKING, _MOST_SHRINKINGS, _BISECTIONS = 8.0, 8, 7
+# The radii shrink by this factor until one works.
+_SHRINKING = 8.0
+# They shrink at most so often, which leaves less than 1e-7 of them.
+_MOST_SHRINKINGS = 8
+# So many bisections then find the largest radius to a few percent.
+_BISECTIONS = 7
 _MOST_NAMED = 3
 
 

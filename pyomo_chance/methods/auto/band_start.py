@@ -14,9 +14,10 @@ from .cone_start import ConeStart, is_wide
 _WORK_BESIDE_AN_ANSWER = 500.0
 # Integer masters with band rows can be very hard. Without an answer they get three times this.
 _WORK_WITH_INTEGERS = 4_000.0
-# A finish began too far over budget if it loses more than this share of what safety costs, or
-# this share of the objective.
-_OF_THE_PRICE, _OF_THE_SIZE = 5e-3, 1e-3
+# A finish began too far over budget if it loses more than this share of what safety costs.
+_OF_THE_PRICE = 5e-3
+# The same holds if it loses this share of the objective.
+_OF_THE_SIZE = 1e-3
 
 
 def starts_for_random_slopes() -> list[Move]:
