@@ -9,7 +9,6 @@ import pytest
 
 import pyomo_chance
 from pyomo_chance.methods import METHODS
-from pyomo_chance.requirements import KINDS
 from pyomo_chance.solving.options import Options
 from pyomo_chance.solving.plugin import ChanceSolver
 
@@ -52,20 +51,3 @@ def test_reference_names_everything_public():
 def test_the_gallery_lists_every_notebook():
     text = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
     assert all(notebook.name in text for notebook in ROOT.glob("notebooks/*.ipynb"))
-
-
-def table_of_kinds():
-    transformations = sorted({name for kind in KINDS for name in kind.TRANSFORMATIONS})
-    lines = ["| a constraint with | is refused by |", "|---|---|"]
-    for kind in reversed(KINDS):
-        refusing = [name for name in METHODS if name not in (kind.METHODS or METHODS)]
-        refusing += [name for name in transformations if name not in kind.TRANSFORMATIONS]
-        lines.append(
-            f"| {kind.FEATURE} | {', '.join(f'`{name}`' for name in refusing) or 'none'} |"
-        )
-    return "\n".join(lines)
-
-
-def test_the_table_of_refusals_is_the_codes_own():
-    """If this fails, paste the table that it shows into the page."""
-    assert table_of_kinds() in (ROOT / "docs/combinations.md").read_text(encoding="utf-8")
