@@ -23,6 +23,10 @@ from .drivers import Drivers
 _BATCHES = 10
 # A series shows its own memory only if it is this many times as long.
 _LENGTH_IN_MEMORIES = 25
+# The gap before the held-out part spans so many memories of the level, to part the two.
+_GAP_IN_MEMORIES = 2.0
+# It takes at most this share of the series, since its lines are lost.
+_LARGEST_GAP = 0.05
 # The series is summed in at most so many bins, to keep the estimate quick.
 _MOST_BINS = 8_000
 # It has at least so many bins, so that the estimate is steady.

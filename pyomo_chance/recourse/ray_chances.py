@@ -9,6 +9,10 @@ from ..algebra.program import Program
 from ..scenarios.chance import Chance
 from .linear import LinearRecourse, Multipliers
 
+# Each look at a point brings in so many of a constraint's rays, so that choices differ.
+_NEW_RAYS = 25
+# So many stay in all, since few rays make a choice quick.
+_MOST_RAYS = 60
 # When choices stop gaining, both numbers grow by this factor.
 _WIDENING = 3
 # They grow to at most so many times what they were at first.

@@ -37,6 +37,10 @@ _MOST_INTEGER_SOLVES = 150
 _MOST_WORK = 20_000
 # Choosing the integers may take this many times the work of a continuous stage.
 _INTEGER_SHARE = 6.0
+# At first so many binaries may flip, which is one exchange.
+_FIRST_FLIPS = 2
+# When such flips are exhausted, this many times more are allowed.
+_MORE_FLIPS = 3
 # So many choices of the integers in a row may bring nothing.
 _PATIENCE = 12
 # Each choice is refined only to this many times the rows' noise, since most are dropped.
