@@ -1,7 +1,7 @@
 # Each target makes a virtual environment of its own, and installs again when setup.cfg changes.
 PYTHON ?= python3
 
-.PHONY: demo test studies check-claims notebooks check-notebooks docs lint check-install
+.PHONY: demo test studies check-claims notebooks check-notebooks docs check-docs lint check-install
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -34,6 +34,10 @@ check-notebooks: .venv-notebooks/installed
 docs: .venv-docs/installed
 	.venv-docs/bin/sphinx-build -q -E -W --keep-going -c docs . build/docs
 	@echo "Open build/docs/index.html"
+
+# Opens the site in a headless browser. It needs chromium and chromedriver on the PATH.
+check-docs: docs
+	.venv-docs/bin/python -m pytest -q .ci/test_site.py
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

@@ -6,12 +6,18 @@ import shutil
 from importlib import metadata
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 
 project = "pyomo_chance"
 release = metadata.version(project)
 html_title, html_theme = f"{project} {release}", "furo"
 html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["static"], ["manual.css"]
+# Browsers draw MathML themselves, so the formulas need no script and no network.
+html_math_renderer = "mathml"
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_design"]
 root_doc = "README"
@@ -23,16 +29,16 @@ default_role, add_module_names = "code", False
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 
 _SIDEBAR = {
-    "Start": ["docs/tutorial", "docs/gallery", "docs/troubleshooting"],
-    "Manual": [
-        *("docs/modelling", "docs/distributions", "docs/recourse", "docs/decision-rules"),
-        *("docs/pyomo-components", "docs/guarantees"),
-        *("docs/severity", "docs/rare-risks", "docs/nonconvex"),
-        *("docs/ambiguity", "docs/combinations"),
-        *("docs/methods", "docs/local-search", "docs/bounds", "docs/solvers", "docs/reference"),
+    "Getting started": ["tutorial", "gallery", "troubleshooting"],
+    "Modelling": [
+        *("modelling", "distributions", "guarantees", "recourse", "decision-rules"),
+        *("pyomo-components", "severity", "rare-risks", "ambiguity", "nonconvex", "combinations"),
     ],
-    "Evidence": ["docs/benchmarks", "docs/paper"],
-    "Project": ["CHANGELOG", "docs/architecture", "CONTRIBUTING"],
+    "Solving": ["methods", "solvers", "bounds"],
+    "How it works": [
+        *("local-search", "architecture"),
+    ],
+    "Reference": ["reference", "benchmarks", "paper", "../CHANGELOG", "../CONTRIBUTING"],
 }
 
 
@@ -41,21 +47,26 @@ def _contents(pages: list[str], caption: str) -> str:
 
 
 def _card(notebook: Path, folder: Path) -> str:
-    """A link with the notebook's title and its last plot."""
+    """A link with the notebook's title and its last plot, or else its first paragraph."""
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
     shown = (output.get("data", {}) for cell in cells for output in cell.get("outputs", ()))
     plots = [data["image/png"] for data in shown if "image/png" in data]
-    picture = folder / f"{notebook.stem}.png"
-    picture.write_bytes(base64.b64decode("".join(plots[-1])))
     title = cells[0]["source"][0].strip("# \n")
-    options = [f":link: /notebooks/{notebook.stem}", ":link-type: doc"]
-    image = f"![{title}](/{picture.relative_to(notebook.parents[1]).as_posix()})"
-    return "\n".join([f"```{{grid-item-card}} {title}", *options, "", image, "```"])
+    lines = [f"```{{grid-item-card}} {title}", f":link: /notebooks/{notebook.stem}"]
+    lines += [":link-type: doc", ""]
+    if plots:
+        picture = folder / f"{notebook.stem}.png"
+        picture.write_bytes(base64.b64decode("".join(plots[-1])))
+        lines.append(f"![{title}](/{picture.relative_to(notebook.parents[1]).as_posix()})")
+    else:
+        lines.append("".join(cells[0]["source"]).split("\n\n")[1])
+    return "\n".join([*lines, "```"])
 
 
 def _add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
-        source[0] += "".join(_contents(pages, caption) for caption, pages in _SIDEBAR.items())
+        for caption, pages in _SIDEBAR.items():
+            source[0] += _contents([f"docs/{name}" for name in pages], caption)
     elif page == "docs/gallery":
         notebooks = sorted(Path(app.srcdir).glob("notebooks/*.ipynb"))
         folder = Path(app.srcdir, "build", "thumbnails")
@@ -72,6 +83,13 @@ def _add_front_page(app: Sphinx, error: Exception | None) -> None:
         shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
 
 
+def _write_formula(writer: HTML5Translator, formula: nodes.Element) -> None:
+    display = "block" if isinstance(formula, nodes.math_block) else "inline"
+    writer.body.append(convert(formula.astext(), display=display))
+    raise nodes.SkipNode
+
+
 def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
     app.connect("source-read", _add_navigation)
     app.connect("build-finished", _add_front_page)
