@@ -18,6 +18,8 @@ from .measuring import show, solve
 
 RISKS = (1e-3, 1e-4, 1e-6, 1e-9)
 CONFIDENCE = 0.95
+# Below this risk, `confidence=` gives the approximate limit of importance sampling.
+LEAST_EXACTLY_CERTIFIED = 1e-4
 # Each round of the baseline has so many draws.
 BASELINE_DRAWS = 40_000
 # A row's next centre is the mean of its failing draws, and of at least this share of the worst.
@@ -156,8 +158,8 @@ def quality(family: Family, risk: float, x: np.ndarray) -> dict[str, float]:
     }
 
 
-def trial(family: Family, risk: float, seed: int, confidence: float | None) -> dict[str, float]:
-    m = family.model(risk, confidence)
+def trial(family: Family, risk: float, seed: int) -> dict[str, float]:
+    m = family.model(risk)
     found, seconds = cpu_timed(solve, m, seed=seed)
     if found.objective is None:
         return {"seconds": seconds}
@@ -166,13 +168,27 @@ def trial(family: Family, risk: float, seed: int, confidence: float | None) -> d
     return {"seconds": seconds, "covered": is_covered, **quality(family, risk, values(m))}
 
 
+def certificates(family: Family, risk: float, seeds: int) -> dict[str, float]:
+    """How often `confidence=` gives an answer, and how often its true risk is within the limit."""
+    ratios = []
+    for seed in range(seeds):
+        m = family.model(risk, CONFIDENCE)
+        if solve(m, seed=seed).objective is not None:
+            ratios.append(family.risk_at(values(m)) / risk)
+    return {
+        f"answers at confidence {CONFIDENCE:.0%}": len(ratios),
+        "of those, within the risk": sum(ratio <= 1 for ratio in ratios),
+        "their least risk ratio": min(ratios, default=math.nan),
+    }
+
+
 def cpu_timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
     start = time.process_time()
     return function(*arguments, **keywords), time.process_time() - start
 
 
-def summary(family: Family, risk: float, seeds: int, confidence: float | None) -> dict[str, float]:
-    trials = [trial(family, risk, seed, confidence) for seed in range(seeds)]
+def summary(family: Family, risk: float, seeds: int) -> dict[str, float]:
+    trials = [trial(family, risk, seed) for seed in range(seeds)]
     table = pd.DataFrame(trials, columns=["seconds", "excess", "ratio", "on target", "covered"])
     x, baseline_seconds = cpu_timed(by_cross_entropy, family, risk)
     baseline = quality(family, risk, x)
@@ -182,12 +198,12 @@ def summary(family: Family, risk: float, seeds: int, confidence: float | None) -
         "worst excess %": table["excess"].max(),
         "least risk ratio": table["ratio"].min(),
         "most risk ratio": table["ratio"].max(),
-        "risk within what is allowed": (table["ratio"] <= 1).sum(),
         f"validate's {CONFIDENCE:.0%} limit holds": table["covered"].sum(),
         "median CPU seconds": table["seconds"].median(),
         "baseline's CPU seconds": baseline_seconds,
         "baseline's excess %": baseline["excess"],
         "baseline's risk ratio": baseline["ratio"],
+        **(certificates(family, risk, seeds) if risk < LEAST_EXACTLY_CERTIFIED else {}),
     }
 
 
@@ -196,15 +212,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--risks", nargs="+", type=float, default=RISKS)
-    parser.add_argument("--confidence", type=float, help="then no risk ratio should exceed 1")
     given = parser.parse_args()
     for name in given.families:
         family = FAMILIES[name]()
         table = pd.DataFrame(
-            {
-                f"{risk:g}": summary(family, risk, given.seeds, given.confidence)
-                for risk in given.risks
-            }
+            {f"{risk:g}": summary(family, risk, given.seeds) for risk in given.risks}
         )
         seconds = table.loc["median CPU seconds"]
         table.loc["time over the baseline's"] = seconds / table.loc["baseline's CPU seconds"]

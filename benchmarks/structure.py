@@ -47,30 +47,33 @@ def peer_estimate(
     return result.getProbabilityEstimate(), result.getStandardDeviation()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--directions", type=int, default=50_000)
-    given = parser.parse_args()
-    names = notebook_names()
-    m = names["frame"]()
+def compared(names: dict[str, Any], risk: float, directions: int) -> dict[str, float]:
+    m = names["frame"](risk)
     own = solve(m)[m.stands]
     capacities = {name: float(variable.value) for name, variable in m.capacity.items()}
     checks, check_seconds = timed(validate, m)
-    peer, peer_seconds = timed(peer_estimate, names, capacities, given.directions)
-    lines = {
-        "solve": (own.estimated_risk, own.standard_error, np.nan),
-        "validate": (
-            checks[m.stands].violation_rate,
-            checks[m.stands].standard_error,
-            check_seconds,
-        ),
-        "OpenTURNS": (*peer, peer_seconds),
+    (peer, peer_error), peer_seconds = timed(peer_estimate, names, capacities, directions)
+    difference = (own.estimated_risk - peer) / np.hypot(own.standard_error, peer_error)
+    return {
+        "the report's risk": own.estimated_risk,
+        "the report's standard error": own.standard_error,
+        "OpenTURNS's risk": peer,
+        "OpenTURNS's standard error": peer_error,
+        "their difference in standard errors": difference,
+        "OpenTURNS's seconds": peer_seconds,
+        "validate's risk": checks[m.stands].violation_rate,
+        "validate's standard error": checks[m.stands].standard_error,
+        "validate's seconds": check_seconds,
     }
-    columns = ("risk", "standard error", "seconds")
-    table = {
-        column: {name: own[i] for name, own in lines.items()} for i, column in enumerate(columns)
-    }
-    show("A frame designed for a risk of 1e-6", table)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--risks", nargs="+", type=float, default=(1e-4, 1e-6, 1e-9))
+    parser.add_argument("--directions", type=int, default=50_000)
+    given, names = parser.parse_args(), notebook_names()
+    table = {f"{risk:g}": compared(names, risk, given.directions) for risk in given.risks}
+    show("A frame designed for each risk", table)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def backend_for(problem: Problem, options: Options) -> Backend:
 
 
 @contextmanager
-def _running(problem: Problem, options: Options) -> Iterator[Run]:
+def running(problem: Problem, options: Options) -> Iterator[Run]:
+    """A run outside any search, which has no time limit."""
     run = Run(backend_for(problem, options), np.random.default_rng(options.seed))
     try:
         with own_thread_pool():
@@ -43,15 +44,15 @@ def _running(problem: Problem, options: Options) -> Iterator[Run]:
 
 
 @contextmanager
-def solving_recourse(problem: Problem, options: Options) -> Iterator[Recourse]:
+def _solving_recourse(problem: Problem, options: Options) -> Iterator[Recourse]:
     """The solver of a problem's recourse, outside any search."""
-    with _running(problem, options) as run:
+    with running(problem, options) as run:
         yield recourse_of(problem, run)
 
 
 def recourse_at(problem: Problem, options: Options, x: Array) -> Array:
     """Each scenario's recourse at these first-stage values."""
-    with solving_recourse(problem, options) as recourse:
+    with _solving_recourse(problem, options) as recourse:
         return decided(recourse, x)
 
 
@@ -59,7 +60,7 @@ def recourse_as_solved(problem: Problem, options: Options, x: Array) -> Array:
     """The same, but within any limits on the recourse's means where that is possible."""
     if problem.stage is None or not problem.stage.means:
         return recourse_at(problem, options, x)
-    with _running(problem, options) as run:
+    with running(problem, options) as run:
         return recourse_within_limits(problem, run, x)
 
 
@@ -88,11 +89,8 @@ class FreshCheck:
         broken = None if guard is None else fresh.chances[guard].recount(x, tolerance)[0]
         for c, assessor in self._checked.items():
             chance = fresh.chances[assessor.number]
-            if (
-                counted is not None
-                and dropped is not None
-                and assessor.number in fresh.with_recourse
-            ):
+            if assessor.number in fresh.with_recourse:
+                assert counted is not None and dropped is not None
                 masses = chance.mass_of(counted)
                 fails = dropped[:, fresh.with_recourse.index(assessor.number)]
                 found, draws = masses @ fails / masses.sum(), len(counted)
@@ -102,13 +100,8 @@ class FreshCheck:
                     failing = np.union1d(failing, broken)
                 found, draws = chance.mass_of(failing).sum() / chance.total_mass, chance.count
             error = sampling_error(asked[c], draws, self._checked_beside[c])
-            risks[c] = FreshRisk(
-                float(found),
-                asked[c],
-                error,
-                draws,
-                len(broken) if broken is not None and chance.is_guarded else None,
-            )
+            rule_failures = len(broken) if broken is not None and chance.is_guarded else None
+            risks[c] = FreshRisk(float(found), asked[c], error, draws, rule_failures)
         return risks
 
     def _given_up(self, fresh: Problem, x: Array, risk: float) -> tuple[Array, Array]:
@@ -116,7 +109,7 @@ class FreshCheck:
         assert fresh.stage is not None
         options, count = self._task.options, fresh.stage.count
         order = np.random.default_rng(options.seed).permutation(count)
-        with solving_recourse(fresh, options) as recourse:
+        with _solving_recourse(fresh, options) as recourse:
             if options.time_limit is not None and self.draws_with_recourse is None:
                 started, fewest = time.perf_counter(), _FEWEST_FAILURES / max(risk, 1 / count)
                 given_up(recourse, x, first := order[: int(fewest)])

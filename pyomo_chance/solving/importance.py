@@ -29,7 +29,8 @@ from ..scenarios.chance import Chance
 from ..scenarios.features import Features
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
-from ..search.finish import finish_exactly
+from ..search.finish import finish_continuous, finish_exactly, in_focus
+from ..search.rebalance import rebalance
 from ..search.state import Search
 from .assessors import FreshDraws, Importance
 from .fresh import FreshCheck
@@ -77,9 +78,31 @@ class _Astray(Exception):
     """The answer fails where the draws that it was found on are few."""
 
 
+def _briefly(search: Search) -> None:
+    """A brief search, after which the risk is shared out between the rows of joint constraints.
+
+    A weighted budget holds far more draws than its size suggests. The search's own moves trade a
+    few draws at a time, which is too little here.
+    """
+    brief_search(search)
+    has_joint_rows = any(chance.is_joint for chance in search.chances)
+    if search.best is not None and has_joint_rows and _is_plain_and_convex(search):
+        with suppress(GaveUp):
+            in_focus(search, search.best.x, _rebalanced)
+
+
+def _rebalanced(search: Search, x: Array) -> Point | None:
+    pool, point = finish_continuous(search, x, rounds=1)
+    return None if point is None else rebalance(pool, point)
+
+
+def _is_plain_and_convex(search: Search) -> bool:
+    return search.is_plain and search.problem.nonconvex is None
+
+
 def _without_proof(method: Callable[[Search], None], search: Search) -> None:
     """A proof would speak of the draws alone, so the full method runs only where it may gain."""
-    brief_search(search)
+    _briefly(search)
     if search.best is None:
         method(search)
     elif search.program.is_discrete and not search.is_settled:
@@ -90,6 +113,20 @@ def _without_proof(method: Callable[[Search], None], search: Search) -> None:
 def _is_usable(table: Array) -> Array:
     """Which draws a solver can take. The estimates count the others, so the correction does too."""
     return np.asarray((np.abs(table) < LARGEST_COEFFICIENT).all(axis=1))
+
+
+def _tail_spreads(values: Array, weights: Array, risk: float) -> Array:
+    """How far each row must move for its probability of failure to fall from `risk` to `risk / e`.
+
+    The search moves risk between rows in steps of their spreads. Far out in a heavy tail, the
+    spread of plain draws is too small for that by many powers of ten.
+    """
+    order = np.argsort(-values, axis=0)
+    beyond, rows = weights[order].cumsum(axis=0), np.arange(values.shape[1])
+    near, far = (
+        values[order[(beyond[:-1] < mass).sum(axis=0), rows], rows] for mass in (risk, risk / np.e)
+    )
+    return np.asarray(np.nan_to_num(far - near, posinf=0.0))
 
 
 class RareSearch:
@@ -121,10 +158,11 @@ class RareSearch:
                 return
 
     def _approach(self) -> None:
+        """Search quickly and aim the draws again, until the risks are near those allowed."""
         for _ in range(_MOST_QUICK_SEARCHES):
             if all(map(self._has_settled, self._rare)):
                 return
-            if not self._quickly(self._weighted(_QUICK_SHARE), brief_search):
+            if not self._quickly(self._weighted(_QUICK_SHARE), _briefly):
                 return
 
     def _has_settled(self, c: int) -> bool:
@@ -141,6 +179,10 @@ class RareSearch:
         return part.best is not None
 
     def _finish(self, method: Callable[[Search], None], may_leave: bool) -> None:
+        """Solve on the full number of draws, and correct the budgets by fresh estimates.
+
+        If it `may_leave`, it raises `_Astray` at an answer that needs other draws.
+        """
         search, part = self._search, self._on(self._weighted(1.0))
         part.explains = search.explains
 
@@ -154,9 +196,7 @@ class RareSearch:
 
         def solve(own: Search) -> None:
             # After a correction of the budgets, the last point only has to be moved a little.
-            is_smooth = (
-                own.is_plain and not own.program.is_discrete and own.problem.nonconvex is None
-            )
+            is_smooth = _is_plain_and_convex(own) and not own.program.is_discrete
             if own.start is not part.start and own.start is not None and is_smooth:
                 with suppress(GaveUp):
                     finish_exactly(own, own.start, _FINISHING_ROUNDS)
@@ -174,6 +214,7 @@ class RareSearch:
             self._explain(part.closest)
 
     def _explain(self, closest: Array | None) -> None:
+        """Add what the estimates show to the reason why there is no answer."""
         search, notes = self._search, []
         # A count of plain draws would say that this point holds always.
         search.closest = None
@@ -188,6 +229,7 @@ class RareSearch:
         search.why_no_answer = " ".join([search.why_no_answer, *notes])
 
     def _look_at(self, x: Array, is_rough: bool) -> None:
+        """Estimate the risks at x, and aim the next draws at its failures."""
         problem, options = self._problem, self._task.options
         self._x, self._before = x[: problem.program.size], self._latest
         self._latest = {
@@ -198,6 +240,7 @@ class RareSearch:
             self._aims[c].follow(found)
 
     def _errors_in_hand(self, c: int) -> float:
+        """By how many standard errors the search's estimate must stay below the allowed risk."""
         confidence = self._rare[c].confidence
         if confidence is None:
             return -_OVERSHOOT
@@ -240,17 +283,14 @@ class RareSearch:
         return self._problem.with_chances(chances)
 
     def _widened(self) -> Problem:
-        """The same on draws that are so wide that a flat limit has that risk where it should be."""
+        """The eased problem on wider draws, so that a linear row ends up near its rare level."""
         problem = self._eased()
         chances = list(problem.chances)
         for c in self._rare.keys() - problem.with_recourse:
-            terms, count = self._rare[c].terms, _DRAWS_AT_FIRST
-            spread = reliability_index(self._problem.chances[c].risk) / reliability_index(
-                chances[c].risk
-            )
-            table = terms.at(
-                spread * self._rngs[c].standard_normal((count, terms.family.space.size))
-            )
+            terms = self._rare[c].terms
+            asked, eased = self._problem.chances[c].risk, chances[c].risk
+            points = self._rngs[c].standard_normal((_DRAWS_AT_FIRST, terms.family.space.size))
+            table = terms.at(points * reliability_index(asked) / reliability_index(eased))
             features = Features.of(table[_is_usable(table)], chances[c].name)
             chances[c] = replace(chances[c], features=features).at_risk(chances[c].risk)
         return problem.with_chances(chances)
@@ -274,7 +314,11 @@ class RareSearch:
             chances[c] = self._with_weights(c, chances[c], np.append(light, weights))
         for c in self._rare.keys() - later:
             table, weights = self._drawn([c], share)
-            chance = replace(chances[c], features=Features.of(table, chances[c].name))
+            chance, features = chances[c], Features.of(table, chances[c].name)
+            if chance.is_joint and self._x is not None:
+                spreads = _tail_spreads(chance.terms.at(self._x)(table), weights, chance.risk)
+                chance = replace(chance, scale=np.maximum(chance.scale, spreads))
+            chance = replace(chance, features=features)
             chances[c] = self._with_weights(c, chance, weights)
         return problem.with_chances(chances)
 

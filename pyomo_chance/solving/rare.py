@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -18,11 +19,11 @@ from ..rare.estimate import Effort, Estimate, estimate_risk
 from ..rare.mixture import Family
 from ..rare.random_terms import RandomTerms
 from ..recourse.linear import why_not_linear
-from ..recourse.policy import given_up
+from ..recourse.policy import given_up, recourse_of
 from ..scenarios.features import Features
 from ..scenarios.problem import Problem
 from .assessors import Importance
-from .fresh import solving_recourse
+from .fresh import running
 from .options import Options
 from .task import Task
 
@@ -97,22 +98,45 @@ def estimate_at(
     is_rough: bool = False,
 ) -> Estimate:
     """The risk of one constraint at these first-stage values."""
-    chance, x = problem.chances[c], x[: problem.program.size]
+    x, effort = x[: problem.program.size], effort_for(problem, c, is_rough)
+    with _rows_at(problem, c, x, options) as rows:
 
-    def excess(points: Array) -> Array:
-        table = terms.at(points)
-        is_undefined = ~np.isfinite(table.sum(axis=1))
-        table[is_undefined] = 0.0
-        if c in problem.with_recourse:
-            with solving_recourse(with_recourse_on(problem, table), options) as recourse:
-                dropped, _ = given_up(recourse, x, np.arange(len(table)))
-            values = np.where(dropped[:, [problem.with_recourse.index(c)]], 1.0, -1.0)
-        else:
-            values = chance.terms.at(x, options.tolerance)(table)
-        values[is_undefined] = np.inf
-        return values
+        def excess(points: Array) -> Array:
+            table = terms.at(points)
+            is_undefined = ~np.isfinite(table.sum(axis=1))
+            table[is_undefined] = 0.0
+            values = rows(table)
+            values[is_undefined] = np.inf
+            return values
 
-    return estimate_risk(terms.family, excess, chance.risk, effort_for(problem, c, is_rough), rng)
+        return estimate_risk(terms.family, excess, problem.chances[c].risk, effort, rng)
+
+
+@contextmanager
+def _rows_at(
+    problem: Problem, c: int, x: Array, options: Options
+) -> Iterator[Callable[[Array], Array]]:
+    """A function from a table of scenarios to the values of the rows, which fail if positive.
+
+    With recourse there is one value, and only its sign has a meaning.
+    """
+    if c not in problem.with_recourse:
+        yield problem.chances[c].terms.at(x, options.tolerance)
+        return
+    with running(problem, options) as run:
+
+        def signs(table: Array) -> Array:
+            # What the run has learned is of the table before, and would only take memory.
+            run.learned.clear()
+            recourse, scenarios = recourse_of(with_recourse_on(problem, table), run), len(table)
+            if len(problem.with_recourse) > 1:
+                dropped, _ = given_up(recourse, x, np.arange(scenarios))
+                fails = dropped[:, problem.with_recourse.index(c)]
+            else:
+                fails = ~recourse.feasible(x, np.arange(scenarios), np.zeros((scenarios, 1), bool))
+            return np.where(fails, 1.0, -1.0)[:, None]
+
+        yield signs
 
 
 def with_recourse_on(problem: Problem, table: Array) -> Problem:

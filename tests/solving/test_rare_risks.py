@@ -115,6 +115,18 @@ def test_joint_rows_share_the_risk_by_their_costs():
     assert np.exp(-values(m.height) / [1, 2]).sum() <= 1.05e-6
 
 
+def test_a_heavy_tail_takes_the_risk_from_cheap_rows():
+    m = pyo.ConcreteModel()
+    m.cover = pyo.Var(range(2), bounds=(0, None))
+    m.wild = RandomParam(range(3), distribution=stats.cauchy(scale=1e-4))
+    m.mild = RandomParam(range(3), distribution=stats.norm())
+    rows = [sum(m.wild.values()) <= m.cover[0], sum(m.mild.values()) <= m.cover[1]]
+    m.safe = ChanceConstraint(expr=rows, probability=1 - 1e-9)
+    m.cost = pyo.Objective(expr=m.cover[0] + m.cover[1])
+    # The normal row costs next to nothing, so the other gets all the risk.
+    assert report(m).objective == approx(stats.cauchy(scale=3e-4).isf(1e-9), rel=0.08)
+
+
 def test_integers():
     first, second = np.mgrid[:61, :61]
     is_safe = np.exp(-first) + np.exp(-second / 2) <= 1e-6
