@@ -16,7 +16,7 @@ from ..modeling.expectation import CVaRExpression, ExpectationExpression
 from ..modeling.random_param import RandomParamData
 from ..modeling.recourse_var import RecourseVarData
 from ..pyomo_private import external_function_of
-from .external import ExternalCall
+from .external import ExternalCall, value_of_call
 from .forms import FeatureList, Form
 
 # Yields each subexpression, is sent its form, and returns the form of the whole.
@@ -225,7 +225,7 @@ class Reader:
             random += [form] if form.constant is None else []
         function = external_function_of(node)
         if not random:
-            return Form.number(float(function.evaluate(arguments)))
+            return Form.number(value_of_call(function, arguments))
         return self.features.apply("external", random, ExternalCall(function, tuple(arguments)))
 
     def _sum(self, args: Iterable[Any]) -> _Steps:

@@ -17,14 +17,13 @@ from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
 from .base import Limits, Master, Solution, Status
 from .ledger import RecordingMaster
-from .trust_region import Effort, Iterate, TrustRegion, sizes_at
+from .trust_region import FROM_AFAR, Effort, Iterate, TrustRegion, sizes_at
 
-# For a start that may be far from any optimum.
-FROM_AFAR = Effort(region=0.2, steps=150, accuracy=1e-9)
 # For the continuous variables after a change of the integers.
 _AFTER_A_CHOICE = Effort(region=0.05, steps=40, accuracy=1e-8)
-# The integers move within these shares of their sizes in turn, and always by 1 if they like.
-_INTEGER_REGIONS = (0.5, 0.1, 0.0)
+# The regions of a search over the integers, in turn, as shares of the sizes of the integers and of
+# the other variables. An integer may always move by 1.
+_INTEGER_REGIONS = ((0.5, 0.5), (0.1, 0.1), (0.0, 0.1))
 # Within one region, so many choices of integers in a row may fail.
 _FAILED_CHOICES = 4
 # A search over the integers ends after so many choices, even if it still gains.
@@ -39,7 +38,7 @@ _ITERATIONS_OF_A_STEP = 80
 
 def starts_in(program: Program, rng: np.random.Generator) -> Iterator[Array]:
     """The model's values, with central ones where it has none, and then random points."""
-    reach = 2 * sizes_at(program, np.nan_to_num(program.start))
+    reach = 2 * np.maximum(sizes_at(program, np.nan_to_num(program.start)), program.typical)
     centre = np.clip(0.0, program.lower, program.upper)
     lower = np.maximum(program.lower, centre - reach)
     upper = np.minimum(program.upper, centre + reach)
@@ -73,14 +72,12 @@ def with_whole_integers(region: TrustRegion, relaxed: Array) -> Iterator[Iterate
         best = completed(rounded(program, relaxed))
         if best is not None:
             yield best
-    for share in _INTEGER_REGIONS:
+    for share, others in _INTEGER_REGIONS:
         cuts: list[Rows] = []
         failures = 0
         while failures < _FAILED_CHOICES and len(tried) < _MOST_CHOICES and centre.is_defined:
             sizes = sizes_at(program, centre.x)
-            reach = np.where(
-                program.integer, np.maximum(share * sizes, 1.0), (share or 0.1) * sizes
-            )
+            reach = np.where(program.integer, np.maximum(share * sizes, 1.0), others * sizes)
             step = region.step(centre, reach, cuts)
             if step is None:
                 break
@@ -145,15 +142,14 @@ class LocalMaster(RecordingMaster):
 
         given = self._last if limits.start is None else limits.start
         program = program if given is None else replace(program, start=given)
-        region, starts = (
-            TrustRegion(program, solve_linear),
-            starts_in(program, np.random.default_rng(0)),
-        )
+        region = TrustRegion(program, solve_linear)
+        starts = starts_in(program, np.random.default_rng(0))
         with suppress(_Stopped):
             for _ in range(_STARTS_OF_A_MASTER):
                 found = region.on(program.relaxed()).descend(next(starts), FROM_AFAR)
                 if found is not None and program.is_discrete:
-                    found = [None, *with_whole_integers(region, found.x)][-1]
+                    choices = with_whole_integers(region, found.x)
+                    found = min(choices, key=lambda own: own.rank, default=None)
                 if found is not None and found.holds:
                     self._last, duals = found.x, found.duals
                     self._duals = None if duals is None else dict(zip(ids, duals, strict=True))

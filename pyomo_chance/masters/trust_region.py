@@ -16,7 +16,8 @@ import numpy as np
 
 from ..algebra.accuracy import broken_rows, meets, rounded
 from ..algebra.arrays import Array, max_by, sum_by
-from ..algebra.formula import STEEP, linearize, linearize_all, variables_of
+from ..algebra.domains import outside_domain
+from ..algebra.formula import STEEP, Node, linearize, linearize_all, variables_of
 from ..algebra.program import Program, Rows
 from .base import Master, Solution, Status
 
@@ -32,6 +33,12 @@ _TRUSTED = 0.3
 _SHRINKING = 0.45
 # It grows by less than it shrinks, so that a variable which keeps swinging comes to rest.
 _GROWTH = 1.8
+# A variable that moves by this share of its region was held back by it.
+_AT_THE_EDGE = 0.99
+# A cautious step changes a variable by at most this share of its value.
+_CAUTIOUS = 0.5
+# A value below this share of its variable's size counts as that much, so that it can leave 0.
+_NEARLY_ZERO = 1e-6
 # A region below this share of the variables' sizes is lost in the solver's tolerance.
 _SMALLEST_REGION = 1e-10
 # After its last free step a descent gets so many more, which only shrink, to meet the rows.
@@ -83,6 +90,10 @@ class Effort(NamedTuple):
     must_hold: bool = True
 
 
+# For a start that may be far from any optimum.
+FROM_AFAR = Effort(region=0.2, steps=150, accuracy=1e-9)
+
+
 @dataclass(frozen=True, eq=False)
 class Iterate:
     x: Array
@@ -113,29 +124,52 @@ class _Step(NamedTuple):
     duals: Array | None
 
 
+class _Walk(NamedTuple):
+    last: Iterate
+    best: Iterate
+    # Whether it ended because little was left to gain, and not because it could not go on.
+    has_settled: bool
+
+
+def _fall_in_merit(here: Iterate, there: Iterate, weights: Array) -> float:
+    if not there.is_defined:
+        return -np.inf
+    return float(here.objective - there.objective + weights @ (here.misses - there.misses))
+
+
 def sizes_at(program: Program, x: Array) -> Array:
+    """The width of each variable's range, or its magnitude where the range says nothing."""
     width = program.upper - program.lower
-    natural = np.maximum(np.abs(x), program.typical)
-    return np.where(width < _LOOSE_RANGE, width, natural)
+    # The typical size of a variable with loose bounds has been guessed from them.
+    least = np.where(np.isfinite(width), program.unit, program.typical)
+    return np.where(width < _LOOSE_RANGE, width, np.maximum(np.abs(x), least))
 
 
 class TrustRegion:
+    """`condition_curves` are formulas without features that have a value where conditions do."""
+
     def __init__(
-        self, program: Program, solve: LinearSolver, conditions: Sequence[Condition] = ()
+        self,
+        program: Program,
+        solve: LinearSolver,
+        conditions: Sequence[Condition] = (),
+        condition_curves: Sequence[Node] = (),
     ) -> None:
         self.program, self.solve, self.conditions = program, solve, conditions
+        self._condition_curves = condition_curves
         rows = program.rows
         self._is_curved = np.isin(np.arange(len(rows)), list(rows.curves))
         self._curved, self._flat = rows.select(self._is_curved), rows.select(~self._is_curved)
-        curves = [*rows.curves.values(), *([program.curve] if program.curve else [])]
-        columns = set().union(*map(variables_of, curves), *(own.columns for own in conditions))
+        self._curves = [*rows.curves.values(), *([program.curve] if program.curve else [])]
+        columns = set().union(*map(variables_of, self._curves))
+        columns.update(*(condition.columns for condition in conditions))
         if program.quadratic is not None:
             columns.update(program.quadratic.first, program.quadratic.second)
         # The other variables are linear wherever they stand, and need no trust region.
         self._is_limited = np.isin(np.arange(program.size), list(columns))
 
     def on(self, program: Program) -> TrustRegion:
-        return TrustRegion(program, self.solve, self.conditions)
+        return TrustRegion(program, self.solve, self.conditions, self._condition_curves)
 
     def at(self, x: Array) -> Iterate:
         values = np.array([condition.value(x) for condition in self.conditions])
@@ -148,41 +182,64 @@ class TrustRegion:
     def descend(self, start: Array, effort: Effort) -> Iterate | None:
         """For a continuous program. None if no point near `start` can even be evaluated."""
         x = self._onto_linear_rows(start)
-        if x is None or not (here := self.at(x)).is_defined:
+        if x is None:
             return None
-        best, last_move = here, np.zeros(len(x))
-        region = effort.region * sizes_at(self.program, x)
+        first = self.at(x)
+        if not first.is_defined and not (first := self.at(self._into_domain(x))).is_defined:
+            return None
+        walk = self._walk(first, effort)
+        if not (walk.has_settled or walk.last.holds) and walk.best.holds:
+            # A long step has reached a point without slopes, as 0 is for a product.
+            walk = self._walk(walk.best, effort, is_cautious=True)
+        return walk.best if walk.best.holds and walk.best.rank < walk.last.rank else walk.last
+
+    def _walk(self, here: Iterate, effort: Effort, is_cautious: bool = False) -> _Walk:
+        """Step until little is left to gain. A cautious walk approaches 0 only by halves."""
+        best, last_move, is_growing = here, np.zeros(len(here.x)), True
+        region = effort.region * sizes_at(self.program, here.x)
         for count in range(effort.steps + _CLOSING_STEPS):
+            sizes, is_closing = sizes_at(self.program, here.x), count >= effort.steps
+            if is_cautious:
+                region = np.minimum(region, _CAUTIOUS * np.abs(here.x) + _NEARLY_ZERO * sizes)
             if (step := self.step(here, region)) is None:
                 break
-            here = replace(here, duals=step.duals)
-            best = here if best.x is here.x else best
+            with_duals = replace(here, duals=step.duals)
+            best, here = (with_duals if best is here else best), with_duals
             promised = step.gain + step.weights @ (here.misses - step.misses)
-            is_closing = count >= effort.steps
             is_done = is_closing or promised <= effort.accuracy * step.objective_size
             if is_done and (here.holds or not effort.must_hold):
+                return _Walk(here, best, has_settled=True)
+            # While the region grows, a small promise says only that the way is long.
+            is_stalled = promised <= (0 if is_growing else _STALLED) * step.weights @ here.misses
+            if is_stalled and not here.holds:
                 break
-            if not here.holds and promised <= _STALLED * step.weights @ here.misses:
-                break
-            there = replace(self.at(step.x), duals=step.duals)
-            gained = -np.inf
-            if there.is_defined:
-                gained = here.objective - there.objective
-                gained += step.weights @ (here.misses - there.misses)
-            move, sizes = step.x - here.x, sizes_at(self.program, here.x)
+            there, move = replace(self.at(step.x), duals=step.duals), step.x - here.x
+            gained = _fall_in_merit(here, there, step.weights)
             if gained < _ACCEPTED * promised:
-                longest = (np.abs(move) / np.maximum(region, 1e-300))[self._is_limited]
-                region = region * _SHRINKING * min(longest.max(initial=0.0), 1.0)
-            else:
-                is_blocked = bool(step.misses.any())
-                grows = (np.abs(move) > 0.99 * region) & (gained > _TRUSTED * promised)
-                factors = np.where(move * last_move < 0, _SHRINKING, np.where(grows, _GROWTH, 1.0))
-                region = region * (_SHRINKING if is_closing and not is_blocked else factors)
-                here, last_move = there, move
-                best = min(here, best, key=lambda own: own.rank)
-            if (region <= _SMALLEST_REGION * sizes)[self._is_limited].all() and here is not there:
-                break
-        return best if best.holds and best.rank < here.rank else here
+                used = (np.abs(move) / np.maximum(region, 1e-300))[self._is_limited]
+                region, is_growing = region * _SHRINKING * min(used.max(initial=0.0), 1.0), False
+                if (region <= _SMALLEST_REGION * sizes)[self._is_limited].all():
+                    break
+                continue
+            grows = (np.abs(move) > _AT_THE_EDGE * region) & (gained > _TRUSTED * promised)
+            factors = np.where(move * last_move < 0, _SHRINKING, np.where(grows, _GROWTH, 1.0))
+            region = region * (_SHRINKING if is_closing and not step.misses.any() else factors)
+            is_growing = bool((factors > 1)[self._is_limited].any()) and not is_closing
+            here, last_move = there, move
+            best = min(here, best, key=lambda own: own.rank)
+        return _Walk(here, best, has_settled=False)
+
+    def _into_domain(self, x: Array) -> Array:
+        """A point nearby at which roots and logs have no negative argument, if one is found."""
+        program, curves = self.program, [*self._curves, *self._condition_curves]
+        parts = tuple(filter(None, map(outside_domain, curves)))
+        if not parts:
+            return x
+        flat = program.with_only(self._flat).with_cost(np.zeros(program.size))
+        distance = Node("sum", parts, (1.0,) * len(parts))
+        region = TrustRegion(replace(flat, curve=distance), self.solve)
+        first = region.at(x)
+        return region._walk(first, FROM_AFAR).last.x if first.is_defined else x
 
     def _onto_linear_rows(self, start: Array) -> Array | None:
         """The nearest point that meets the bounds and the linear rows, as every step then does."""
@@ -204,6 +261,8 @@ class TrustRegion:
         sizes = np.maximum(np.abs(x), np.minimum(region, sizes_at(program, x)))
         slope = self._slope(x)
         objective_size = float(np.abs(slope) @ sizes) or 1.0
+        # A wide region must not make a gain look small.
+        size_here = float(np.abs(slope) @ np.maximum(np.abs(x), _NEARLY_ZERO * sizes)) or 1.0
         linear, norms, steepest, owners = self._linearised(x, sizes)
         prices = _PRICE_OF_A_MISS * objective_size / norms
         # Each slack has the largest coefficient of its row, so that the row keeps its scale.
@@ -225,7 +284,7 @@ class TrustRegion:
         weights = prices if duals is None else 2 * np.abs(duals[owners])
         weights = np.clip(weights, _LEAST_WEIGHT * objective_size / norms, prices)
         duals = None if duals is None else duals[: len(program.rows)]
-        return _Step(new, float(slope @ (x - new)), misses, weights, objective_size, duals)
+        return _Step(new, float(slope @ (x - new)), misses, weights, size_here, duals)
 
     def cuts_at(self, here: Iterate) -> Rows:
         """The tangents of what a point misses. Conditions must have one group each."""

@@ -71,7 +71,10 @@ def test_proved_shapes_have_their_values_and_lie_beyond_their_tangents():
         values = np.array([compiled(x) for x in points])
         with np.errstate(all="ignore"):
             truth = formula(np, points[:, :1], points[:, 1:], compiled.features[:, 0]) + np.zeros(9)
-        is_usual = np.isfinite(truth) & (np.abs(truth) < 1e12)
+            # NumPy makes 0 of 1 / log(0), which has no value. Masked arrays keep track of that.
+            masked = map(np.ma.array, (points[:, :1], points[:, 1:], compiled.features[:, 0]))
+            is_defined = ~np.ma.getmaskarray(formula(np.ma, *masked))
+        is_usual = is_defined & (np.abs(truth) < 1e12)
         assert values[is_usual] == pytest.approx(truth[is_usual], rel=1e-8, abs=1e-9), trial
         assert not (np.isnan(truth) & np.isfinite(values))[:, compiled.features[:, 0] != 0].any()
         for sign in (sign for sign, holds in zip((1, -1), compiled.shape, strict=True) if holds):

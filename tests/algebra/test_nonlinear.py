@@ -86,13 +86,18 @@ def test_nonconvex_rows_claim_nothing(solver, method):
     assert (found.status, found.bound, found.gap) == ("feasible", None, None)
 
 
-def test_nonconvex_errors():
+def test_the_scenario_guarantee_needs_convex_rows():
     with pytest.raises(ChanceError, match="convex models only"):
         report(nonconvex(probability=0.7, confidence=0.9), solver="pounce", guarantee="scenario")
+
+
+def test_a_concave_objective_is_searched_locally():
     m = stock([1, 2, 3])
+    m.level.setub(7)
     m.cost.set_value(-(m.level**2))
-    with pytest.raises(ChanceError, match=r"Objective 'cost'.*convex"):
-        report(m)
+    found = report(m)
+    assert (found.status, found.objective, found.bound) == ("feasible", pytest.approx(-49), None)
+    assert "Objective 'cost' is not known to be convex" in found.message
 
 
 def test_continuous_solver_refuses_integers():

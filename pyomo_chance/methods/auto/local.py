@@ -10,11 +10,13 @@ import numpy as np
 
 from ...algebra.accuracy import rounded
 from ...algebra.arrays import Array
+from ...algebra.formula import Node, Points
 from ...algebra.program import Program
 from ...masters.base import Master, Solution, Status
 from ...masters.local import starts_in, with_whole_integers
 from ...masters.trust_region import FARTHEST, Effort, Iterate, TrustRegion, sizes_at
 from ...running.stops import GaveUp
+from ...scenarios.chance import Chance
 from ...scenarios.point import Point
 from ...search.quantile_tangents import Quantile
 from ...search.state import Search
@@ -34,6 +36,8 @@ _EXACT = Effort(region=0.02, steps=60, accuracy=1e-8)
 _MOST_FOCUSES = 12
 # Two starts have met if no variable differs by more than this share of its size.
 _SAME_POINT = 5e-3
+# A start at which a row is undefined is moved to where it has a value in so many scenarios.
+_SCENARIOS_FOR_A_DOMAIN = 1_000
 # From this much work in a pass on, the hundreds of passes of other starts take seconds.
 _LONG_PASS = 5.0
 
@@ -95,18 +99,27 @@ def _why_unproved(search: Search, x: Array) -> str:
     )
 
 
+def _mean_curves(chance: Chance) -> list[Node]:
+    """Each nonlinear row's mean over some scenarios, which has a value only if they all do."""
+    features = chance.pilot.features[:_SCENARIOS_FOR_A_DOMAIN]
+    points = Points(features, np.full(len(features), 1 / len(features)))
+    return [Node("mean", (curve,), points) for curve in chance.terms.curves.values()]
+
+
 class _Descents:
-    """They share the scenarios that matter, and know where earlier ones have ended."""
+    """The descents of a search share the scenarios that matter, and know where others ended."""
 
     def __init__(self, search: Search) -> None:
         self._search, program = search, search.program
-        chances = (chance for chance in search.chances if not chance.is_void)
+        chances = [chance for chance in search.chances if not chance.is_void]
         self._quantiles = [Quantile(chance, program.size, search.clock) for chance in chances]
-        self._region = TrustRegion(program, self._solve, self._quantiles)
+        curves = [curve for chance in chances for curve in _mean_curves(chance)]
+        self._region = TrustRegion(program, self._solve, self._quantiles, curves)
         self._relaxed = self._region.on(program.relaxed())
         self._ends: list[Array] = []
 
     def run_from(self, start: Array) -> None:
+        """Follow the smoothed quantiles, then the exact ones, and then choose the integers."""
         search, program = self._search, self._search.program
         search.clock.check_time()
         if search.meets_program(whole := rounded(program, start)):
@@ -138,6 +151,7 @@ class _Descents:
         return found
 
     def _in_focus(self, descend: Callable[[Array], Iterate | None], x: Array) -> Iterate | None:
+        """A descent sees only some scenarios, so it is repeated while it misses important ones."""
         for _ in range(_MOST_FOCUSES):
             found = descend(x)
             if found is None or not self._refocus(found.x):

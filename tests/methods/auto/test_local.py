@@ -118,7 +118,7 @@ def test_a_distribution_is_certified_validated_and_pickled():
     risk = need.sf(m.x.value * m.y.value)
     assert (found.status, found.bound) == ("feasible", None)
     assert 0.07 < risk <= found[m.area].risk_bound <= 0.1
-    assert validate(m)[m.area].rate == pytest.approx(risk, abs=0.01)
+    assert validate(m)[m.area].violation_rate == pytest.approx(risk, abs=0.01)
     assert pickle.loads(pickle.dumps(found)).objective == found.objective
 
 
@@ -153,6 +153,27 @@ def test_a_start_outside_the_domain():
     assert_local(report(m), 4.0)
 
 
+@pytest.mark.parametrize("upper, least", [(10, 96), (None, 400)])
+@pytest.mark.parametrize("is_random", [False, True])
+def test_a_domain_that_no_start_is_in(upper, least, is_random):
+    m = plot()
+    m.x.setub(upper)
+    m.y.setub(upper)
+    if is_random:
+        m.area.set_value(pyo.sqrt(m.x * m.y - least) >= m.need / 3)
+    else:
+        m.large = pyo.Constraint(expr=pyo.log(m.x * m.y - least) >= 0)
+    assert_local(report(m), 2 * np.sqrt(least + 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("upper, scale", [(1e3, 1), (1e5, 1), (1e9, 1), (None, 1e8)])
+def test_bounds_that_say_nothing_of_the_answer(upper, scale):
+    m = plot({"samples": scale * NEEDS})
+    m.x.setub(upper)
+    m.y.setub(upper)
+    assert_local(report(m), 2 * np.sqrt(3 * scale), rel=1e-3)
+
+
 def test_a_runaway_answer_says_so():
     m = plot()
     m.x.setub(None)
@@ -169,6 +190,51 @@ def test_what_needs_convex_rows_is_refused_by_name():
     m.area.set_value(m.x * m.y + m.extra >= m.need)
     with pytest.raises(ChanceError, match=r"recourse.*'area'.*scip_direct"):
         report(m)
+
+
+def test_a_tank_is_as_good_as_a_grid():
+    """The wall's stress and the volume hold together, with errors in the radius and the wall."""
+    rng = np.random.default_rng(3)
+    data = rng.normal([0, 0, 2], [0.03, 0.02, 0.3], (400, 3))
+
+    def reserves(radius, wall, data):
+        made = radius + data[0]
+        return [made**2 * (6 - 2 * wall) - 9, 9 * (wall + data[1]) / made - data[2]]
+
+    m = pyo.ConcreteModel()
+    m.radius, m.wall = pyo.Var(bounds=(0.5, 4)), pyo.Var(bounds=(0.1, 2))
+    m.data = RandomParam(range(3), samples=data)
+    rows = [reserve >= 0 for reserve in reserves(m.radius, m.wall, m.data)]
+    m.sound = ChanceConstraint(expr=rows, max_violations=20)
+    m.steel = pyo.Objective(expr=m.radius * m.wall * (6 + m.radius))
+    found = report(m)
+
+    def is_sound(radius, wall):
+        return (np.minimum(*reserves(radius, wall, data.T)) < -1e-6).sum(axis=-1) <= 20
+
+    radius, wall = np.meshgrid(np.linspace(1.2, 1.6, 101), np.linspace(0.3, 0.5, 101))
+    steel = (radius * wall * (6 + radius))[is_sound(radius[..., None], wall[..., None])]
+    assert is_sound(m.radius.value, m.wall.value) and found.objective <= 1.005 * steel.min()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pumps_match_enumeration(seed):
+    """A whole number of pumps runs at one speed, and its power grows as the cube of that."""
+    rng = np.random.default_rng(seed)
+    head, demand = rng.uniform(0.2, 0.6, 200), rng.gamma(20, 0.25, 200)
+    weights = rng.dirichlet(np.ones(200))
+    m = pyo.ConcreteModel()
+    m.pumps, m.speed = pyo.Var(domain=pyo.Integers, bounds=(1, 12)), pyo.Var(bounds=(0, 2))
+    m.data = RandomParam([0, 1], samples=np.column_stack([head, demand]), weights=weights)
+    flow = m.pumps * pyo.sqrt(m.speed**2 - m.data[0])
+    m.served = ChanceConstraint(expr=flow >= m.data[1], probability=0.9)
+    m.cost = pyo.Objective(expr=m.pumps * (1.5 + m.speed**3))
+    costs = []
+    for pumps in range(1, 13):
+        needed = np.sqrt((demand / pumps) ** 2 + head)
+        speed = min(speed for speed in needed if weights[needed <= speed].sum() >= 0.9)
+        costs += [pumps * (1.5 + speed**3)] if speed <= 2 else []
+    assert_local(report(m), min(costs), rel=1e-4)
 
 
 def wave_height(wind, fetch):
@@ -208,4 +274,7 @@ def test_external_functions_that_cannot_be_used():
         report(m)
     m.dry.set_value(m.wave(m.wind) <= m.height)
     with pytest.raises(ChanceError, match=r"'wave' failed.*TypeError"):
+        report(m)
+    m.dry.set_value(m.wave(7) + m.wind <= m.height)
+    with pytest.raises(ChanceError, match=r"'wave' failed on the arguments \[7\]"):
         report(m)
