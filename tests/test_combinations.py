@@ -157,11 +157,13 @@ def test_the_table_is_the_codes_own():
 
 @pytest.mark.study
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
-def test_a_pair_that_the_table_allows_gets_an_answer(pair, request):
-    if pair == ("confidence", "rule"):
-        reason = "On so few scenarios, no candidate passes the held-out test."
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_a_pair_that_the_table_allows_gets_an_answer(pair):
     if not works(pair):
         pytest.skip("The table lists this pair as one that does not combine.")
     found = report(model(*pair))
     assert found.status in ("optimal", "feasible"), found.message
+
+
+def test_an_ambiguity_set_says_when_its_draws_cannot_show_the_risk():
+    (found,) = report(model("rare", "divergence"))
+    assert "too few to show a risk of 1e-09" in found.statement

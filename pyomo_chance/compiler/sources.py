@@ -57,7 +57,7 @@ class Table:
     labels: Any = None
     weights: Any = None
     scenarios: Scenarios = field(default_factory=Scenarios)
-    # The columns in order: each parameter with the positions of its members, then functions of them.
+    # The columns in order: each parameter with its members' positions, then functions of them.
     members: Sequence[tuple[Any, list[int]]] = ()
     derived: Sequence[Node] = ()
 
@@ -278,7 +278,7 @@ def _table(
     columns: list[tuple[Any, Sample, dict[int, int]]],
     derived: dict[int, Node],
 ) -> Table:
-    """`columns` has each parameter, its sample and its features by position. Derived ones follow."""
+    """`columns` has each parameter, its sample and its features by position. `derived` follow."""
     first = scenarios.samples[0]
     columns = columns or [(None, first, {})]
     column: dict[int, int] = {}

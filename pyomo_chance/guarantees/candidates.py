@@ -67,16 +67,15 @@ class Training:
         best: Point | None = None
         out_of_reach: Search | None = None
         for level, margin in steps:
-            part = self._at(level, margin)
             try:
-                points = [_solve(part, self.method, self.is_smooth, level >= _INSISTENT_FROM)]
+                part, first = self._solve_at(level, margin)
             except Stop as stop:
                 if stop.reason is not Reason.UNBOUNDED:
                     raise
                 # Unbounded on the training scenarios proves nothing about the true problem.
                 continue
-            is_bold = level > _SAFE_ENOUGH or self.may_mislead
-            if points[0] is None:
+            points, is_bold = [first], level > _SAFE_ENOUGH or self.may_mislead
+            if first is None:
                 out_of_reach = part
             elif best is None and out_of_reach and part.is_plain:
                 if len(self.rates) > 1:
@@ -87,6 +86,17 @@ class Training:
                 if point is not None and search.is_better(point, best):
                     best = point = simplest(part, point)
                     yield Point(point.x, point.objective, point.duals), part.problem
+
+    def _solve_at(self, level: float, margin: float) -> tuple[Search, Point | None]:
+        """A rule that touches its bounds breaks them elsewhere, so they get the margin too."""
+        part, insist = self._at(level, margin), level >= _INSISTENT_FROM
+        if margin and (guard := self.problem.guard) is not None:
+            chances = list(part.chances)
+            chances[guard] = _with_margin(chances[guard], margin)
+            stricter = self.search.on(part.problem.with_chances(chances))
+            if (point := _solve(stricter, self.method, self.is_smooth, insist)) is not None:
+                return stricter, point
+        return part, _solve(part, self.method, self.is_smooth, insist)
 
     def with_shared_loadings_fixed(self) -> Training:
         """Constraints that share a loading can go their own ways only if it stays the same."""
@@ -140,12 +150,14 @@ class Training:
         self.search.log.phase = "candidates"
         chances = list(self.problem.chances)
         for c, rate in self.rates.items():
-            chance = chances[c]
-            if margin:
-                chance = replace(chance, terms=chance.terms.shifted(margin * chance.scale))
+            chance = _with_margin(chances[c], margin) if margin else chances[c]
             # The cone form has no risk of 0.
             chances[c] = chance.at_risk(min(max(level, 0.02) * rate, max(0.5, chance.risk)))
         return self.search.on(self.problem.with_chances(chances))
+
+
+def _with_margin(chance: Chance, margin: float) -> Chance:
+    return replace(chance, terms=chance.terms.shifted(margin * chance.scale))
 
 
 def is_slack(chance: Chance, point: Point) -> bool:

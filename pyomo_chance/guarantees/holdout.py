@@ -146,7 +146,7 @@ class Certification:
         search = self.search
         anchors = {c: [self.carried_over(x) for x in points] for c, points in anchors.items()}
         guarded = [anchors[c] for c in anchors if search.chances[c].is_guarded]
-        anchors |= {guard: guarded[0] for guard in self._guards}
+        anchors |= dict.fromkeys(self._guards, guarded[0])
         point = mixed_point(search, anchors, self.solve_others if self._has_others else None, risks)
         if point is None:
             return False

@@ -155,8 +155,8 @@ class OuterMaster:
             solution.x = x if inside is None else inside
             # An answer that stays put is as close as the solver's tolerance gets.
             is_stuck = x is not None and previous is not None and np.array_equal(previous, x)
-            is_done = x is None or inside is not None or is_stuck
-            if is_done or not (self._add_tangents(*steady.at(x)) or self.cut_off(x)):
+            is_done = inside is not None or is_stuck
+            if x is None or is_done or not (self._add_tangents(*steady.at(x)) or self.cut_off(x)):
                 if proving or not limits.prove:
                     return solution
                 proving = True

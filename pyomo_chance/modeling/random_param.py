@@ -53,7 +53,7 @@ class RandomParamData(ParamData):
 
 @ModelComponentFactory.register("A parameter with scenarios or a distribution.")
 class RandomParam(Param):
-    """Uncertain data, for use inside `ChanceConstraint` and `Expectation`.
+    """Uncertain data, for a `ChanceConstraint`, an `Expectation`, a `CVaR`, or recourse.
 
     Args:
         *index_sets: As for any Pyomo component.

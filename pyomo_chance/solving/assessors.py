@@ -65,12 +65,7 @@ class Assessor:
             f"it holds in {_reached(report)} of the {report.scenarios:,} given scenarios. This "
             "speaks of that sample only, with no guarantee beyond it; set confidence= for one."
         )
-        risk = round(1 - report.probability, 15)
-        if risk > 0 and round(risk * report.scenarios, 6) < 1:
-            report.statement += (
-                f" They are too few to show a risk of {risk:.3g}, which takes about "
-                f"{FAILURES_TO_SEE_A_RISK / risk:,.0f} scenarios."
-            )
+        report.statement += _if_too_few(report)
 
 
 class AllDraws(Assessor):
@@ -116,6 +111,7 @@ class WorstCase(Assessor):
             f"{report.worst_case_risk:.3%}. Of the {report.scenarios:,} scenarios it holds in "
             f"{_reached(report)}. Whether the true distribution is in that set is for you to judge."
         )
+        report.statement += _if_too_few(report)
 
 
 @dataclass(frozen=True)
@@ -316,6 +312,17 @@ def _certify(report: ConstraintReport, confidence: float, guarantee: str | None)
 
 def _promise(report: ConstraintReport) -> str:
     return f"it holds with probability at least {percent(report.probability)}"
+
+
+def _if_too_few(report: ConstraintReport) -> str:
+    """A further sentence, where not even one scenario is allowed to fail."""
+    risk = round(1 - report.probability, 15)
+    if risk <= 0 or round(risk * report.scenarios, 6) >= 1:
+        return ""
+    return (
+        f" The scenarios are too few to show a risk of {risk:.3g}, which takes about "
+        f"{FAILURES_TO_SEE_A_RISK / risk:,.0f} of them."
+    )
 
 
 def _reached(report: ConstraintReport) -> str:

@@ -187,7 +187,7 @@ def _obstacle(task: Task, sampled_mean: str | None) -> str | None:
         return f'method="{task.options.method}" does not discard scenarios'
     if task.problem.guard is not None:
         return "a decision rule may break its own rows on new scenarios"
-    if task.assessed_by(by.FreshDraws) or task.assessed_by(by.Importance):
+    if any(isinstance(own, (by.FreshDraws, by.Importance)) for own in task.assessors):
         return "another constraint's budget follows a check on fresh draws"
     return scenario.obstacle(task.problem, sampled_mean)
 
