@@ -143,8 +143,24 @@ class RareSearch:
         self._latest: dict[int, Estimate] = {}
         self._before: dict[int, Estimate] = {}
         self._x: Array | None = None
+        # The latest point of a quick search that seemed safe.
+        self._reserve: Point | None = None
 
     def run(self, method: Callable[[Search], None]) -> None:
+        try:
+            self._solve(method)
+        finally:
+            self._offer_reserve()
+
+    def _offer_reserve(self) -> None:
+        """A cautious design is better than none, as when time runs out. The gate checks it."""
+        if self._search.best is not None or self._reserve is None:
+            return
+        checked = self._check(self._reserve.x)
+        if all(own.is_within_error for own in checked.values()):
+            self._search.offer(self._carried_over(self._reserve), waived=[*self._rare, *checked])
+
+    def _solve(self, method: Callable[[Search], None]) -> None:
         if not (
             self._quickly(self._widened(), brief_search)
             or self._quickly(self._eased(), partial(_without_proof, method))
@@ -174,9 +190,17 @@ class RareSearch:
         """Returns whether it has found a point, whose failures the next draws then aim at."""
         part = self._on(problem)
         method(part)
-        if part.best is not None:
-            self._look_at(part.best.x, is_rough=True)
-        return part.best is not None
+        if part.best is None:
+            return False
+        self._look_at(part.best.x, is_rough=True)
+        if all(map(self._seems_safe, self._rare)):
+            self._reserve = part.best
+        return True
+
+    def _seems_safe(self, c: int) -> bool:
+        found = self._latest[c]
+        highest = found.risk + _ERRORS_IN_HAND * found.standard_error
+        return found.flaw is None and highest <= self._problem.chances[c].risk
 
     def _finish(self, method: Callable[[Search], None], may_leave: bool) -> None:
         """Solve on the full number of draws, and correct the budgets by fresh estimates.

@@ -173,6 +173,16 @@ def test_a_risk_out_of_reach_has_no_answer():
     assert report(m).status == "noSolution" and m.level.value is None
 
 
+def test_a_solve_that_is_cut_short_keeps_a_cautious_design(monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pyomo_chance.solving.importance.RareSearch._approach", interrupt)
+    m = level_model(stats.expon(), 2, covers_sum, 1e-7)
+    own = report(m)[m.safe]
+    assert stats.gamma(2).sf(m.level.value) < 1e-7 and own.estimated_risk < 1e-7
+
+
 def test_a_missed_region_leads_to_no_claim(monkeypatch):
     """Draws that stay plain see no failure, and only the scouts know better."""
     monkeypatch.setattr(mixture.Mixture, "draw", lambda self, n, rng: rng.standard_normal((n, 6)))
