@@ -1,7 +1,7 @@
 """The optimum near an answer with recourse is found here, without any search.
 
-Each constraint gives up the scenarios that are worst at the answer, as many as its budget allows.
-What is left is a convex problem.
+Each constraint gives up the scenarios that are worst at a given point, as many as its budget
+allows. What is left is a convex problem.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..recourse.linear import LinearRecourse
 from ..requirements import WithRecourse
+from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from .l_shaped import Cutting, Goal, Subproblems
 from .state import Search
@@ -45,26 +46,30 @@ class FrozenRecourse:
         self._scenarios = np.flatnonzero(own.stage.weights)
         self._failing = failing_at(search, point)
 
-    def dropped(self, changed: Search, c: int) -> Array:
-        """What is given up if the constraint `c` spends all the budget that it has in `changed`."""
+    def on_rays(self, search: Search, c: int, x: Array) -> Chance:
+        """The constraint `c` as rows of the first stage, which show what fails at x."""
+        place, recourse = self._stage.chances.index(c), self._recourse
+        dropped = self._failing[self._scenarios]
+        dropped[:, place] = False
+        recourse.feasible(x, self._scenarios, dropped)
+        rays = recourse.rays[np.flatnonzero(recourse.users(recourse.rays)[:, place])]
+        return recourse.chance_of(search.chances[c], rays, search.program.typical)
+
+    def dropped(self, changed: Search, c: int, x: Array) -> Array:
+        """What is given up if `c` spends its budget in `changed` on the worst scenarios at x."""
         dropped = self._failing.copy()
         if c in self._stage.chances:
-            place, recourse = self._stage.chances.index(c), self._recourse
+            place = self._stage.chances.index(c)
             dropped[:, place] = False
-            recourse.feasible(self._x, self._scenarios, dropped[self._scenarios])
-            rays = recourse.rays[np.flatnonzero(recourse.users(recourse.rays)[:, place])]
-            on_rays = recourse.chance_of(changed.chances[c], rays, changed.program.typical)
-            dropped[on_rays.discards(self._x), place] = True
+            dropped[self.on_rays(changed, c, x).discards(x), place] = True
         return dropped
 
-    def optimum(self, changed: Search, c: int) -> float | None:
-        """`changed` is the same search with another budget for the constraint `c`."""
-        dropped = self.dropped(changed, c)
+    def optimum(self, changed: Search, dropped: Array, x: Array) -> Point | None:
+        """`changed` is the same search with other budgets. Its first stage is ranked at x."""
         lower, upper = changed.program.box(_RADIUS)
         program = replace(changed.program, lower=lower, upper=upper)
         first = changed.on(changed.problem.first_stage().with_program(program))
-        point = Cutting(self._subproblems, dropped).solve(first, program, self._x, Goal(_GAP))
-        return None if point is None else point.objective
+        return Cutting(self._subproblems, dropped).solve(first, program, x, Goal(_GAP), self._x)
 
     def best_saving(self, c: int) -> float:
         """The most recourse cost that giving up one more scenario would save in it."""

@@ -1,9 +1,12 @@
 """The price of a constraint is the objective's slope in its probability, found when it is read.
 
-The scenarios keep the ranking that they have at the answer, and the problem is solved at a slightly
-lower and a slightly higher risk. By the envelope theorem a new ranking would change nothing to
-first order. The difference is the rows' duals times the spacing of the outcomes near the boundary.
-By the same theorem, limits on means of recourse can be replaced by their duals.
+The problem is solved at a slightly lower and a slightly higher risk, and the scenarios to give up
+are chosen without a search. The difference is the rows' duals times the spacing of the outcomes
+near the boundary.
+
+The scenarios that are worst at the answer are the right ones only if all outcomes can shift alike.
+So they are also ranked at the point of a `RiskLine` that has the new risk. Any ranking gives a
+feasible point, so the best one counts.
 """
 
 from __future__ import annotations
@@ -22,9 +25,10 @@ from ..formulations.margins import with_margins
 from ..formulations.matching import with_matched_equalities
 from ..masters.highs import own_thread_pool
 from ..methods import run_method
-from ..methods.kinds.mean_limits import prices_for
+from ..methods.kinds.mean_limits import Choice, solve_choice
 from ..modeling.ambiguity import Moments
 from ..recourse.limits import MeanLimits
+from ..recourse.limits import Prices as Duals
 from ..recourse.linear import why_not_linear
 from ..running.clock import Clock
 from ..running.log import Log
@@ -35,6 +39,7 @@ from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_exactly
 from ..search.frozen import FrozenRecourse, failing_at
+from ..search.risk_line import RiskLine, line_towards, steepest_line
 from ..search.state import Search
 from .fresh import backend_for
 from .stated import exact_forms
@@ -119,37 +124,71 @@ class _Near:
         settings = Settings(options.weight, options.polish_iterations, options.size_limit, [], None)
         rng = np.random.default_rng(options.seed)
         self._run = Run(backend_for(problem, options), rng, settings, Clock(), Log())
+        # The latest duals of the limits on means of recourse, from which the next solve starts.
+        self._duals: Duals | None = None
 
     def slope(self, chances: list[Chance], risks: list[float]) -> float | None:
         """A central difference, or a one-sided one where the lower risk cannot be reached."""
-        if self._problem.stage is not None and self._problem.stage.means:
-            priced = self._with_limits_priced()
-            if priced is None:
-                return None
-            self._problem = priced
         if self._recourse is not None and self._recourse.spends_on_savings(self._c):
-            return self._recourse.best_saving(self._c)
-        safer, risk = self._optimum(chances[0]), risks[0]
+            return self._best_saving()
+        lines = self._lines(chances[2], risks)
+
+        def objective(side: int) -> float | None:
+            rankings = [self._point.x, *(line.at(risks[side]) for line in lines)]
+            problem = self._with(chances[side])
+            points = (self._optimum(problem, x) for x in rankings if x is not None)
+            return min((point.objective for point in points if point is not None), default=None)
+
+        safer, risk = objective(0), risks[0]
         if safer is None:
-            safer, risk = self._optimum(chances[1]), risks[1]
-        bolder = self._optimum(chances[2])
+            safer, risk = objective(1), risks[1]
+        bolder = objective(2)
         if safer is None or bolder is None or risk == risks[2]:
             return None
         if safer - bolder <= _NOISE * abs(safer):
             return 0.0
         return (safer - bolder) / (risks[2] - risk)
 
-    def _with_limits_priced(self) -> Problem | None:
-        """The problem in which each limit on a mean of recourse is a cost, at its dual."""
+    def _with(self, chance: Chance) -> Problem:
+        chances = list(self._problem.chances)
+        chances[self._c] = chance
+        return self._problem.with_chances(chances)
+
+    def _lines(self, bolder: Chance, risks: list[float]) -> list[RiskLine]:
+        problem, x, chance = self._problem, self._point.x, self._problem.chances[self._c]
+        if chance.is_cone or chance.ambiguity is not None or chance.count == 1:
+            return []
+        program, stage = problem.program, problem.stage
+        others = [
+            own
+            for c, own in enumerate(problem.chances)
+            if c not in (self._c, *problem.with_recourse) and not own.is_cone
+        ]
+        if self._recourse is not None and self._c in problem.with_recourse:
+            search, lift = self._search(problem)
+            chance = self._recourse.on_rays(search, self._c, x := lift.point(x))
+            program = search.program
+        lines = [steepest_line(program, chance, others, x, (risks[0], risks[2]))]
+        if stage is not None and stage.means:
+            # That line does not know the gradients of these means, but an optimum respects them.
+            moved = self._optimum(self._with(bolder), self._point.x)
+            if moved is not None:
+                towards = np.append(moved.x, x[len(moved.x) :])
+                lines.append(line_towards(chance, x, towards, program.typical))
+        return [line for line in lines if line is not None]
+
+    def _best_saving(self) -> float | None:
+        """A limit on a mean of recourse counts as a cost, at its dual."""
+        assert self._recourse is not None and self._problem.stage is not None
+        if not self._problem.stage.means:
+            return self._recourse.best_saving(self._c)
         search, lift = self._search(self._problem)
         point = replace(self._point, x=lift.point(self._point.x))
-        frozen, dropped = FrozenRecourse(search, point), failing_at(search, point)
-        # A budget that is left unspent would take a part of the duals from the limits.
-        for c in search.problem.with_recourse:
-            if not frozen.spends_on_savings(c):
-                dropped |= frozen.dropped(search, c)
-        prices = prices_for(search, point, dropped)
-        return None if prices is None else MeanLimits(self._problem).problem_at(prices)
+        duals = solve_choice(search, Choice(point.x, failing_at(search, point)), None)[1]
+        if duals is None:
+            return None
+        priced = search.on(MeanLimits(search.problem).problem_at(duals))
+        return FrozenRecourse(priced, point).best_saving(self._c)
 
     @cached_property
     def _recourse(self) -> FrozenRecourse | None:
@@ -164,24 +203,35 @@ class _Near:
         run = replace(self._run, masters=masters.fitted_to(lift.problem))
         return Search(run, lift.problem, start=lift.point(self._point.x)), lift
 
-    def _optimum(self, chance: Chance) -> float | None:
-        chances = list(self._problem.chances)
-        chances[self._c] = chance
-        search, lift = self._search(self._problem.with_chances(chances))
-        x = search.start
-        assert x is not None
+    def _optimum(self, problem: Problem, ranked_at: Array) -> Point | None:
+        """Each constraint gives up the scenarios that are worst at the point `ranked_at`."""
+        search, lift = self._search(problem)
+        program = problem.program
+        x = lift.point(np.clip(ranked_at[: program.size], program.lower, program.upper))
         if self._recourse is not None:
-            found = self._recourse.optimum(search, self._c)
+            found = self._optimum_with_recourse(self._recourse, search, x)
         elif search.is_plain and search.problem.nonconvex is None:
-            point = finish_exactly(search, x, rounds=1)
-            found = None if point is None else point.objective
+            found = finish_exactly(search, x, rounds=1)
         else:
             kept = (own if own.is_cone else _on_kept(own, x) for own in search.chances)
-            start = None if search.problem.nonconvex is None else x
+            start = None if search.problem.nonconvex is None else search.start
             search = search.on(search.problem.with_chances(kept), start)
             run_method("auto", search)
-            found = None if search.best is None else search.best.objective
-        return None if found is None else lift.objective(found)
+            found = search.best
+        if found is None:
+            return None
+        return Point(found.x[: program.size], lift.objective(found.objective))
+
+    def _optimum_with_recourse(
+        self, frozen: FrozenRecourse, search: Search, x: Array
+    ) -> Point | None:
+        assert search.problem.stage is not None
+        dropped = frozen.dropped(search, self._c, x)
+        if not search.problem.stage.means:
+            return frozen.optimum(search, dropped, x)
+        found, duals = solve_choice(search, Choice(x, dropped), self._duals)
+        self._duals = self._duals if found is None else duals
+        return found
 
 
 def _on_kept(chance: Chance, x: Array) -> Chance:

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from pyomo_chance import (
     ChanceConstraint,
@@ -77,6 +77,53 @@ def test_a_portfolio_loses_with_its_probability(is_stated):
     assert found["safe"].price == pytest.approx(-least * SPACING, rel=0.01 if is_stated else 0.1)
 
 
+@pytest.mark.parametrize("has_recourse", [False, True])
+def test_a_fixed_floor_is_met_by_changing_the_mix(has_recourse):
+    """No variable shifts all outcomes alike, so other scenarios fail at another probability."""
+    means, deviations, m = np.array([1.04, 1.1]), np.array([0.04, 0.2]), pyo.ConcreteModel()
+    m.r = RandomParam([0, 1], samples=means + deviations * normals(2))
+    m.x = pyo.Var([0, 1], bounds=(0, 1))
+    m.whole = pyo.Constraint(expr=m.x[0] + m.x[1] == 1)
+    short = 0.93 - m.r[0] * m.x[0] - m.r[1] * m.x[1]
+    if has_recourse:
+        m.loan = RecourseVar(bounds=(0, None))
+        m.covered, short = pyo.Constraint(expr=m.loan >= short), m.loan
+    m.safe = ChanceConstraint(expr=short <= 0, probability=0.95)
+    m.goal = pyo.Objective(expr=means[0] * m.x[0] + means[1] * m.x[1], sense=pyo.maximize)
+
+    def best(probability):
+        def room(risky):
+            spread = np.hypot(0.04 * (1 - risky), 0.2 * risky)
+            return 0.11 + 0.06 * risky - stats.norm.ppf(probability) * spread
+
+        return 0.06 * optimize.brentq(room, 0.1, 1)
+
+    slope = (best(0.9501) - best(0.9499)) / 0.0002
+    assert report(m)["safe"].price == pytest.approx(slope, rel=0.1)
+
+
+@pytest.mark.parametrize("holder", ["bound", "tail", pytest.param("mean", marks=pytest.mark.study)])
+def test_a_joint_row_that_is_held_in_place_takes_no_part(holder):
+    """The first stock stays at 2, so the second must bring all of the probability."""
+    m, data = pyo.ConcreteModel(), normals(2)[: 10_000 if holder == "mean" else None]
+    m.d, m.x = RandomParam([0, 1], samples=data), pyo.Var([0, 1], bounds=(-9, 9))
+    short = [m.d[i] - m.x[i] for i in m.x]
+    if holder == "bound":
+        m.x[0].setlb(2)
+    elif holder == "tail":
+        m.limit = pyo.Constraint(expr=CVaR(short[0], 0.5) <= np.sqrt(2 / np.pi) - 2)
+    else:
+        m.short = RecourseVar([0, 1], bounds=(0, None))
+        m.covered = pyo.Constraint([0, 1], rule={i: m.short[i] >= short[i] for i in m.x})
+        short = list(m.short.values())
+        m.limit = pyo.Constraint(expr=Expectation(short[0]) <= np.maximum(data[:, 0] - 2, 0).mean())
+    m.both = ChanceConstraint(expr=[own <= 0 for own in short], probability=0.9)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    first = stats.norm.cdf(2)
+    slope = 1 / first / stats.norm.pdf(stats.norm.ppf(0.9 / first))
+    assert report(m)["both"].price == pytest.approx(slope, rel=0.1)
+
+
 def test_joint_rows():
     """Each of three like rows holds with the cube root of the probability."""
     m = pyo.ConcreteModel()
@@ -130,7 +177,7 @@ def firm_and_reserve(measure, limit, count):
 )
 def test_beside_a_limit_on_severity(measure):
     """The reserve sets the price, until a strict limit leaves the chance constraint slack."""
-    found = report(firm_and_reserve(measure, 0.5, 1_000))
+    found = report(firm_and_reserve(measure, 0.5, 200))
     assert found["served"].price == pytest.approx(6 * SPACING, rel=0.1)
-    strict = -1.5 if measure == "plain tail" else 0.005
-    assert report(firm_and_reserve(measure, strict, 1_000))["served"].price == 0
+    strict = -1.5 if measure == "plain tail" else 0.01
+    assert report(firm_and_reserve(measure, strict, 200))["served"].price == 0

@@ -94,12 +94,13 @@ class Choice(NamedTuple):
     dropped: Array
 
 
-def prices_for(search: Search, point: Point, dropped: Array) -> Prices | None:
-    """The duals of the limits near this answer, or None if they were not found."""
+def solve_choice(
+    search: Search, choice: Choice, prices: Prices | None
+) -> tuple[Point | None, Prices | None]:
+    """The optimum for this choice, and the duals of the limits. `prices` are a guess at those."""
     mix = Mix(limits := MeanLimits(search.problem))
-    mix.add(point)
-    pricing = _Pricing(search, has_time=False)
-    return pricing.balance(mix, limits.free, Choice(point.x, dropped))
+    duals = _Pricing(search, has_time=True).balance(mix, prices or limits.free, choice)
+    return mix.best, duals
 
 
 class _Pricing:
