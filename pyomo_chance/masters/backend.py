@@ -53,7 +53,8 @@ class Backend:
         self._adds_curves = _adds_curves(problem)
         self._is_linear_solver = any(part in name for part in _LINEAR)
         self.takes_integers = not any(part in name for part in _CONTINUOUS)
-        self.limits_nodes = limits_nodes(name)
+        # A local search over integers has no nodes, so a limit on them would not keep it short.
+        self.limits_nodes = limits_nodes(name) and not self.solves_locally(problem)
         self.needs_tangents = self._is_linear_solver or "gurobi" in name
         self.takes_cones = "gurobi" in name or not self._is_linear_solver
         self.gives_duals = not name.startswith("scip") and (self._is_convex or "gurobi" not in name)

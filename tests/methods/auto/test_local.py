@@ -131,7 +131,6 @@ def test_a_variable_probability():
     assert_local(report(m), 1.0, rel=1e-3)
 
 
-@pytest.mark.study
 def test_a_wasserstein_ball():
     ball = {"probability": 0.8, "ambiguity": Wasserstein(0.02)}
     m, linear = plot(**ball), plot()
