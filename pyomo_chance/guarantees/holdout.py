@@ -145,8 +145,8 @@ class Certification:
         """Whether it finds a point. `risks` limit the variable probabilities."""
         search = self.search
         anchors = {c: [self.carried_over(x) for x in points] for c, points in anchors.items()}
-        guarded = [anchors[c] for c in anchors if search.chances[c].is_guarded]
-        anchors |= dict.fromkeys(self._guards, guarded[0])
+        for guard in self._guards:
+            anchors[guard] = next(anchors[c] for c in anchors if search.chances[c].is_guarded)
         point = mixed_point(search, anchors, self.solve_others if self._has_others else None, risks)
         if point is None:
             return False
