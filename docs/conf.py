@@ -29,21 +29,20 @@ default_role, add_module_names = "code", False
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 
 _SIDEBAR = {
-    "Getting started": ["tutorial", "gallery", "troubleshooting"],
+    "Getting started": ["tutorial", "gallery", "troubleshooting", "glossary"],
     "Modelling": [
         *("modelling", "distributions", "guarantees", "recourse", "decision-rules"),
         *("pyomo-components", "severity", "rare-risks", "ambiguity", "nonconvex", "combinations"),
     ],
     "Solving": ["methods", "solvers", "bounds"],
-    "How it works": [
-        *("local-search", "architecture"),
-    ],
+    "How it works": ["how-auto", "how-*", "local-search", "architecture"],
     "Reference": ["reference", "benchmarks", "paper", "../CHANGELOG", "../CONTRIBUTING"],
 }
 
 
 def _contents(pages: list[str], caption: str) -> str:
-    return "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```", ""])
+    options = [":hidden:", ":glob:", f":caption: {caption}"]
+    return "\n".join(["", "```{toctree}", *options, *pages, "```", ""])
 
 
 def _card(notebook: Path, folder: Path) -> str:
