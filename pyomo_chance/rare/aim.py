@@ -8,10 +8,13 @@ from statistics import NormalDist
 import numpy as np
 
 from .estimate import Estimate
-from .mixture import Family, blended
+from .mixture import Family, Mixture, blended
 
 # Earlier regions keep this share of the draws, or the search would move back into them.
 _SHARE_OF_THE_PAST = 0.25
+# Each choice of units fails by its own outages. So with discrete parameters this share of the draws
+# lies between all regions so far, where it shows the failures of choices not yet tried.
+_SHARE_BETWEEN = 0.35
 # The next answer may share the risk out differently, so this share of the draws is dealt equally.
 _EVEN_SHARE = 0.5
 # A region matters to the search once it has this share of an equal part of the risk.
@@ -21,9 +24,11 @@ _LIKELY = 0.16
 
 
 class Aim:
+    """`mixture` is where the next search draws for a constraint that allows the `asked` risk."""
+
     def __init__(self, family: Family, asked: float) -> None:
         self._asked, self.mixture = asked, family.plain()
-        self._has_followed = False
+        self._past: list[Mixture] = []
 
     def follow(self, found: Estimate) -> None:
         """Move each region of a design out or in, to where it will be at the risk that is asked."""
@@ -38,8 +43,17 @@ class Aim:
             for aim, now in pairs
         ]
         moved = replace(regions.stretched(np.array(factors)), shares=wanted).evened(_EVEN_SHARE)
-        past, self._has_followed = self.mixture if self._has_followed else moved, True
-        self.mixture = blended([(1 - _SHARE_OF_THE_PAST, moved), (_SHARE_OF_THE_PAST, past)])
+        self.mixture = moved
+        if self._past:
+            past = self._all()
+            self.mixture = blended([(1 - _SHARE_OF_THE_PAST, moved), (_SHARE_OF_THE_PAST, past)])
+        self._past.append(moved)
+        if moved.family.space.discrete and len(self._past) > 1:
+            between = self._all().pooled()
+            self.mixture = blended([(1 - _SHARE_BETWEEN, self.mixture), (_SHARE_BETWEEN, between)])
+
+    def _all(self) -> Mixture:
+        return blended([(1.0, own) for own in self._past])
 
 
 def reliability_index(probability: float) -> float:

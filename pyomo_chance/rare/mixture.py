@@ -37,7 +37,7 @@ _STEPS_OF_A_TRIAL = 3
 
 
 class Family:
-    """All the components that a space can have."""
+    """All the components that a space can have. `columns` are its discrete coordinates."""
 
     def __init__(self, space: NormalSpace) -> None:
         self.space, self.columns = space, np.array(list(space.discrete), int)
@@ -60,7 +60,14 @@ class Family:
         return np.asarray(np.clip(steps, 0, len(_TILTS) - 1).astype(int))
 
     def log_sums(self, places: Array) -> Array:
+        """For each component, the logarithm of the sum that normalises its tilted probabilities."""
         return np.asarray(self._log_sums[np.arange(len(self.columns)), places].sum(axis=1))
+
+    def means_of(self, centres: Array) -> Array:
+        """The means of the components that have these centres."""
+        means = centres.copy()
+        means[:, self.columns] = self._means[np.arange(len(self.columns)), self.places(centres)]
+        return means
 
     def centres_with(self, means: Array) -> Array:
         """The centres of the components that have these means."""
@@ -72,6 +79,8 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """Each component has a line of `centres`, a standard deviation and a share of the draws."""
+
     family: Family
     centres: Array
     spreads: Array
@@ -129,6 +138,11 @@ class Mixture:
         """Each component at this multiple of its distance from the true distribution."""
         spreads = 1 + (self.spreads - 1) * factors
         return replace(self, centres=self.centres * factors[:, None], spreads=spreads)
+
+    def pooled(self) -> Mixture:
+        """A single component with the mean of the whole mixture."""
+        mean = np.average(self.family.means_of(self.centres), axis=0, weights=self.shares)
+        return Mixture(self.family, self.family.centres_with(mean[None]), np.ones(1), np.ones(1))
 
     def evened(self, share: float) -> Mixture:
         """The mixture with this share of its draws dealt out equally among the components."""

@@ -46,8 +46,12 @@ _MOST_QUICK_SEARCHES = 6
 # They have this share of the last search's draws.
 _QUICK_SHARE = 0.3
 # An answer with this multiple of the risk has left the regions that were drawn, so all is redone.
-_ASTRAY = 3.0
-_MOST_ATTEMPTS = 3
+_ASTRAY = 1.3
+# With integers or recourse, the draws are few and the risk moves in steps, so more is usual.
+_ASTRAY_ON_FEW_DRAWS = 3.0
+_MOST_ATTEMPTS = 4
+# An estimate that cannot be trusted counts as this multiple of the risk that is allowed.
+_RISK_IF_FLAWED = 6.0
 # About one draw in ten counts fully, and a point can fit a few of those for each variable or row.
 _DRAWS_FOR_A_VARIABLE = 500
 _FEWEST_DRAWS = 16_000
@@ -64,6 +68,8 @@ _MOST_NUMBERS = 1e7
 # No draw has more than this share of the budget. Heavier ones lie where the answer holds, and their
 # true weights would span so many powers of ten that a solver could not add them up.
 _HEAVIEST = 0.02
+# Integers jump to designs whose failures few draws show, so one draw must be able to rule one out.
+_HEAVIEST_WITH_INTEGERS = 1.5
 # Draws that together could have only this share of the budget are left out.
 _NEGLIGIBLE = 1e-3
 # The estimate of an answer's risk must lie in a window of so many standard errors to each side.
@@ -209,11 +215,13 @@ class RareSearch:
         """
         search, part = self._search, self._on(self._weighted(1.0))
         part.explains = search.explains
+        has_few_draws = part.program.is_discrete or self._rare.keys() & self._problem.with_recourse
+        too_far = _ASTRAY_ON_FEW_DRAWS if has_few_draws else _ASTRAY
 
         def check(x: Array) -> dict[int, FreshRisk]:
             self._look_at(x, is_rough=False)
             risks = {c: self._as_share(c, part.chances[c].risk) for c in self._rare}
-            is_astray = any(own.found > _ASTRAY * own.asked for own in risks.values())
+            is_astray = any(own.found > too_far * own.asked for own in risks.values())
             if is_astray and may_leave and part.best is None:
                 raise _Astray
             return self._check(x) | risks
@@ -279,7 +287,7 @@ class RareSearch:
         error = _WINDOW * max(found.standard_error, effort_for(self._problem, c).precision * asked)
         risk = found.risk + self._errors_in_hand(c) * found.standard_error + error
         if found.flaw is not None:
-            risk = max(risk, 2 * _ASTRAY * asked + error)
+            risk = max(risk, _RISK_IF_FLAWED * asked + error)
         return FreshRisk(risk * share / asked, share, error * share / asked, found.draws)
 
     def _lift(self, problem: Problem) -> Lifted:
@@ -371,5 +379,6 @@ class RareSearch:
         """Its budget aims at the middle of the correction's window."""
         asked, precision = self._problem.chances[c].risk, effort_for(self._problem, c).precision
         aim = asked * (1 - (_WINDOW + self._errors_in_hand(c)) * precision)
-        weights = np.minimum(weights, _HEAVIEST * asked)
+        heaviest = _HEAVIEST_WITH_INTEGERS if self._problem.program.is_discrete else _HEAVIEST
+        weights = np.minimum(weights, heaviest * asked)
         return replace(chance, masses=weights / weights.mean()).at_risk(aim / weights.sum())

@@ -112,10 +112,12 @@ class ConstraintReport:
         """An estimate of the objective's slope in `probability`, computed when it is first read.
 
         It is positive when minimising, and 0 for a slack constraint. It is None with integers, a
-        variable probability, a Wasserstein ball or nonlinear recourse, and without an answer.
+        variable probability, a Wasserstein ball, nonlinear recourse or importance sampling, and
+        without an answer.
         """
         find, self._find_price = self._find_price, None
-        return None if find is None else find()
+        # The price comes from plain draws, which do not show a rare risk.
+        return None if find is None or self.route == "importance" else find()
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored report keeps the price, and not the whole problem that it is found from."""

@@ -86,6 +86,7 @@ def test_the_risk_is_met_and_estimated(name):
     assert 0.8e-7 <= truth <= 1.1e-7
     assert own.estimated_risk == approx(truth, abs=4 * own.standard_error)
     assert own.standard_error < 0.05 * truth and "standard error" in own.statement
+    assert own.price is None
 
 
 @pytest.mark.parametrize(
@@ -133,6 +134,23 @@ def test_integers():
     assert report(walls(pyo.Integers)).objective == approx((3 * first + second)[is_safe].min())
 
 
+@study
+def test_backups_are_chosen_against_their_outages():
+    """Each choice of units fails in a region of its own, which draws for the others do not show."""
+    outages, prices = np.linspace(0.01, 0.1, 8), np.linspace(3, 1, 8)
+    m = pyo.ConcreteModel()
+    m.built = pyo.Var(range(8), domain=pyo.Binary)
+    m.works = RandomParam(range(8), distribution=stats.bernoulli(1 - outages))
+    m.need = RandomParam(distribution=stats.uniform(0.2, 0.5))
+    supply = sum(m.built[i] * m.works[i] for i in range(8))
+    m.safe = ChanceConstraint(expr=supply >= m.need, probability=1 - 1e-7)
+    m.cost = pyo.Objective(expr=sum(prices[i] * m.built[i] for i in range(8)))
+    choices = np.indices(8 * [2]).reshape(8, -1).T
+    best = (choices @ prices)[(outages**choices).prod(axis=1) <= 1e-7].min()
+    assert report(m).objective == approx(best)
+    assert (outages ** values(m.built)).prod() <= 1.05e-7
+
+
 def test_continuous_recourse_keeps_its_mean_cost():
     m = pyo.ConcreteModel()
     m.size = pyo.Var(bounds=(0, 100))
@@ -158,6 +176,24 @@ def test_beside_a_checked_constraint_on_the_same_variable():
     assert [own.route for own in report(m)] == ["importance", "checked"]
     assert stats.gamma(2).sf(m.level.value) == approx(1e-6, rel=0.1)
     assert stats.gamma(2, scale=10).sf(m.level.value + m.extra.value) == approx(0.1, rel=0.05)
+
+
+@study
+def test_many_variables_do_not_fit_the_draws():
+    """An order can be split in ways whose failures the first draws do not show."""
+    deviations = np.linspace(0.05, 0.3, 20)
+    m = pyo.ConcreteModel()
+    m.order = pyo.Var(range(20), bounds=(0, 60))
+    m.share = RandomParam(range(20), distribution=stats.norm(1, deviations))
+    supply = sum(m.share[i] * m.order[i] for i in range(20))
+    m.cost = pyo.Objective(expr=sum((1.5 - 2 * deviations[i]) * m.order[i] for i in range(20)))
+    m.safe = ChanceConstraint(expr=supply >= 100, probability=1 - 1e-9)
+    by_cone = report(m).objective
+    # A second row, which is slack, rules out the cone.
+    m.del_component(m.safe)
+    m.safe = ChanceConstraint(expr=[supply >= 100, supply <= 1_000], probability=1 - 1e-9)
+    found = report(m)
+    assert found[m.safe].route == "importance" and found.objective == approx(by_cone, rel=0.005)
 
 
 def test_a_slack_constraint_has_an_answer():
@@ -254,7 +290,7 @@ def test_a_simulator_is_told_how_many_scenarios_it_takes():
 def test_a_table_is_told_so_too():
     m = two_waits(1e-6)
     m.z.set_samples(np.random.default_rng(0).exponential(size=(100, 2)))
-    assert "about 20,000,000 scenarios" in report(m)[m.safe].statement
+    assert "takes about 20,000,000" in report(m)[m.safe].statement
 
 
 @study
