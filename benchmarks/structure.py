@@ -70,7 +70,7 @@ def compared(names: dict[str, Any], risk: float, directions: int) -> dict[str, f
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--risks", nargs="+", type=float, default=(1e-4, 1e-6, 1e-9))
-    parser.add_argument("--directions", type=int, default=50_000)
+    parser.add_argument("--directions", type=int, default=300_000)
     given, names = parser.parse_args(), notebook_names()
     table = {f"{risk:g}": compared(names, risk, given.directions) for risk in given.risks}
     show("A frame designed for each risk", table)
