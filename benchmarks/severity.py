@@ -23,6 +23,8 @@ from .large.storage import Storage
 from .measuring import show, solve
 
 TAIL = 0.05
+# The solve with a CVaR is so short that one run is noisy, so its time is the median of these.
+REPEATS = 5
 # The limits on shed energy, as shares of what is shed without one.
 SHARES_OF_SHEDDING = (1.5, 0.5, 0.1)
 
@@ -69,11 +71,8 @@ def time_portfolio(count: int, seed: int, clock: Clock) -> None:
     solve(cvar_portfolio(portfolio.sample(100)))
     with_cvxpy(portfolio.sample(100))
     returns = portfolio.sample(count, seed)
-    runs = {
-        "CVaR": lambda: solve(cvar_portfolio(returns)).objective,
-        "cvxpy": lambda: with_cvxpy(returns),
-    }
-    lines = {name: timed(clock, run) for name, run in runs.items()}
+    own = [timed(clock, lambda: solve(cvar_portfolio(returns)).objective) for _ in range(REPEATS)]
+    lines = {"CVaR": np.median(own, axis=0), "cvxpy": timed(clock, with_cvxpy, returns)}
     table = pd.DataFrame(lines, ["objective", "seconds"]).T
     table["over CVaR"] = table["seconds"] / table.loc["CVaR", "seconds"]
     table["difference"] = table["objective"] - table.loc["CVaR", "objective"]

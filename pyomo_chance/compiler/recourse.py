@@ -1,4 +1,4 @@
-"""Reading the second stage: recourse variables, their rows and their cost, on one table."""
+"""The second stage is read here: recourse variables, their rows and their cost, on one table."""
 
 from __future__ import annotations
 

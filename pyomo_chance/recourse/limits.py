@@ -35,6 +35,8 @@ _MOST_POINTS = 40
 _POLICY_GAP = 1e-7
 # That takes far fewer prices than these, unless the recourse has integers.
 _MOST_POLICY_ROUNDS = 30
+# A typical difference is at least this share of the largest, so that no scaled number is huge.
+_LEAST_TYPICAL = 1e-6
 
 
 class Prices(NamedTuple):
@@ -209,7 +211,7 @@ def recourse_within_limits(
 def _typical(differences: Array) -> Array:
     """A size for each column, which a few far points do not set."""
     sizes = np.median(np.abs(differences), axis=0)
-    sizes = np.maximum(sizes, 1e-6 * np.abs(differences).max(axis=0))
+    sizes = np.maximum(sizes, _LEAST_TYPICAL * np.abs(differences).max(axis=0))
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -232,7 +234,7 @@ def _cheapest_mix(lines: Rows, costs: Array, may_miss: bool) -> tuple[Array, Arr
 
 
 def _weighted_sum(parts: list[Terms], factors: list[float]) -> Terms:
-    """Of single rows."""
+    """Each part has a single row, and so has their sum."""
     stacked, weights = Terms.stack(parts), np.array(factors)
     pairs, place = np.unique([stacked.variable, stacked.feature], axis=1, return_inverse=True)
     values = sum_by(place.ravel(), stacked.coefficient * weights[stacked.row], pairs.shape[1])

@@ -52,6 +52,10 @@ _MOST_PRICES = 60
 _MOST_CHOICES = 10
 # Where work counts, a choice is made again only if its prices were off by more than this share.
 _SAME_PRICES = 0.6
+# The master that proves a bound is solved to this gap.
+_PROOF_GAP = 1e-7
+# Rounding explains a miss of the limits up to this share of the tolerance.
+_ROUNDING = 1e-3
 
 
 class PriceMeans(Move):
@@ -104,6 +108,8 @@ def solve_choice(
 
 
 class _Pricing:
+    """The prices here are the multipliers of the limits, and not the `price` of a report."""
+
     def __init__(self, search: Search, has_time: bool) -> None:
         self._search, self._has_time = search, has_time
         self._requirement = search.requirement(WithRecourse)
@@ -120,6 +126,7 @@ class _Pricing:
 
     @property
     def _is_cheap(self) -> bool:
+        """Whether even the smallest gain is still worth more work."""
         return self._has_time or self._search.clock.work - self._began < _FREE_WORK
 
     def run(self, choose: Callable[[Search], None]) -> None:
@@ -190,6 +197,7 @@ class _Pricing:
                     bound, best_prices = point.objective - error, prices
             elif mix.best is None and point.objective > 0:
                 break
+            # `wanted` is the gap at which the mix is done, and `gap` is that of one priced solve.
             wanted = 2 * GAP if self._is_cheap else _LEAST_GAIN
             if choice is None and self._has_choices and not is_answer:
                 wanted = 2 * _ROUGH_GAP
@@ -241,8 +249,9 @@ class _Pricing:
         return point
 
     def _prove(self, program: Program, prices: Prices) -> None:
+        """The priced relaxation with its cuts, and without the box, gives a bound."""
         search = self._search
-        with search.clock.loose(gap=1e-7):
+        with search.clock.loose(gap=_PROOF_GAP):
             bound = search.solve(program, Limits(prove=True), offers=False)[0].bound
         self._raise_bound(bound, prices)
 
@@ -250,7 +259,7 @@ class _Pricing:
         """Without the objective, a price that every point has to pay proves infeasibility."""
         search = self._search
         if not prices.objective:
-            rounding = search.program.tolerance * np.abs(prices.rows).sum() / 1e3
+            rounding = _ROUNDING * search.program.tolerance * np.abs(prices.rows).sum()
             bound = np.inf if bound > rounding else -np.inf
             if bound == np.inf:
                 search.why_no_answer = "No recourse keeps its means within their limits."
