@@ -9,24 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
 
-import numpy as np
-
 from ..algebra.arrays import Array
-from ..algebra.program import LARGEST_COEFFICIENT
 from ..formulations.lifting import Lifted, lifted
 from ..formulations.margins import with_margins
 from ..guarantees.correction import FreshRisk, solve_and_correct
 from ..methods.auto.default import brief_search
-from ..rare.aim import Aim, reliability_index
-from ..rare.estimate import Estimate, with_plain_draws
-from ..rare.mixture import blended
+from ..rare.estimate import Estimate
 from ..running.stops import GaveUp
-from ..scenarios.chance import Chance
-from ..scenarios.features import Features
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_continuous, finish_exactly, in_focus
@@ -34,12 +26,10 @@ from ..search.rebalance import rebalance
 from ..search.state import Search
 from .assessors import FreshDraws, Importance
 from .fresh import FreshCheck
-from .rare import STREAM_OF_THE_SEARCH, effort_for, estimate_at, generator, with_recourse_on
+from .rare import effort_for, estimate_at
+from .rare_draws import RareDraws
 from .task import Task
 
-# The first search is on draws without weights, at a risk that so many show well.
-_FIRST_RISK = 0.05
-_DRAWS_AT_FIRST = 4_000
 # Quick searches go on until every risk is within this factor of its aim, or twice far below it.
 _NEAR = 8.0
 _MOST_QUICK_SEARCHES = 6
@@ -52,26 +42,10 @@ _ASTRAY_ON_FEW_DRAWS = 3.0
 _MOST_ATTEMPTS = 4
 # An estimate that cannot be trusted counts as this multiple of the risk that is allowed.
 _RISK_IF_FLAWED = 6.0
-# About one draw in ten counts fully, and a point can fit a few of those for each variable or row.
-_DRAWS_FOR_A_VARIABLE = 500
-_FEWEST_DRAWS = 16_000
-_MOST_DRAWS = 50_000
-# Integers and recourse make the search far slower on many scenarios.
-_DRAWS_WITH_INTEGERS = 4_000
-_DRAWS_WITH_RECOURSE = 2_500
 # A brief search leaves integers short of their best, so the method gets this much work after it.
 _WORK_WITH_INTEGERS = 2_000.0
 # Later rounds of the finish gain less than the draws can tell apart.
 _FINISHING_ROUNDS = 3
-# So many values take 80 MB.
-_MOST_NUMBERS = 1e7
-# No draw has more than this share of the budget. Heavier ones lie where the answer holds, and their
-# true weights would span so many powers of ten that a solver could not add them up.
-_HEAVIEST = 0.02
-# Integers jump to designs whose failures few draws show, so one draw must be able to rule one out.
-_HEAVIEST_WITH_INTEGERS = 1.5
-# Draws that together could have only this share of the budget are left out.
-_NEGLIGIBLE = 1e-3
 # The estimate of an answer's risk must lie in a window of so many standard errors to each side.
 _WINDOW = 1.5
 # Without a confidence, the window ends so many standard errors above the risk that is allowed.
@@ -116,36 +90,14 @@ def _without_proof(method: Callable[[Search], None], search: Search) -> None:
             method(search)
 
 
-def _is_usable(table: Array) -> Array:
-    """Which draws a solver can take. The estimates count the others, so the correction does too."""
-    return np.asarray((np.abs(table) < LARGEST_COEFFICIENT).all(axis=1))
-
-
-def _tail_spreads(values: Array, weights: Array, risk: float) -> Array:
-    """How far each row must move for its probability of failure to fall from `risk` to `risk / e`.
-
-    The search moves risk between rows in steps of their spreads. Far out in a heavy tail, the
-    spread of plain draws is too small for that by many powers of ten.
-    """
-    order = np.argsort(-values, axis=0)
-    beyond, rows = weights[order].cumsum(axis=0), np.arange(values.shape[1])
-    near, far = (
-        values[order[(beyond[:-1] < mass).sum(axis=0), rows], rows] for mass in (risk, risk / np.e)
-    )
-    return np.asarray(np.nan_to_num(far - near, posinf=0.0))
-
-
 class RareSearch:
     """It solves one part of a task that has rare risks, and offers the answer to its search."""
 
     def __init__(self, search: Search, task: Task, check: FreshCheck) -> None:
         self._search, self._task, self._check = search, task, check
         self._problem, self._rare = task.problem, task.assessed_by(Importance)
-        chances = self._problem.chances
-        self._aims = {c: Aim(own.terms.family, chances[c].risk) for c, own in self._rare.items()}
-        self._rngs = {
-            c: generator(task.options, STREAM_OF_THE_SEARCH, chances[c].name) for c in self._rare
-        }
+        self._draws = RareDraws(task, {c: self._first_budget(c) for c in self._rare})
+        # The estimates at the latest point, and at the one before it.
         self._latest: dict[int, Estimate] = {}
         self._before: dict[int, Estimate] = {}
         self._x: Array | None = None
@@ -168,8 +120,8 @@ class RareSearch:
 
     def _solve(self, method: Callable[[Search], None]) -> None:
         if not (
-            self._quickly(self._widened(), brief_search)
-            or self._quickly(self._eased(), partial(_without_proof, method))
+            self._quickly(self._draws.widened(), brief_search)
+            or self._quickly(self._draws.eased(), partial(_without_proof, method))
         ):
             self._search.why_no_answer = "No point meets the constraints on the draws."
             return
@@ -184,7 +136,7 @@ class RareSearch:
         for _ in range(_MOST_QUICK_SEARCHES):
             if all(map(self._has_settled, self._rare)):
                 return
-            if not self._quickly(self._weighted(_QUICK_SHARE), _briefly):
+            if not self._quickly(self._draws.weighted(_QUICK_SHARE, self._x), _briefly):
                 return
 
     def _has_settled(self, c: int) -> bool:
@@ -213,7 +165,7 @@ class RareSearch:
 
         If it `may_leave`, it raises `_Astray` at an answer that needs other draws.
         """
-        search, part = self._search, self._on(self._weighted(1.0))
+        search, part = self._search, self._on(self._draws.weighted(1.0, self._x))
         part.explains = search.explains
         has_few_draws = part.program.is_discrete or self._rare.keys() & self._problem.with_recourse
         too_far = _ASTRAY_ON_FEW_DRAWS if has_few_draws else _ASTRAY
@@ -265,11 +217,11 @@ class RareSearch:
         problem, options = self._problem, self._task.options
         self._x, self._before = x[: problem.program.size], self._latest
         self._latest = {
-            c: estimate_at(problem, c, own.terms, x, options, self._rngs[c], is_rough)
+            c: estimate_at(problem, c, own.terms, x, options, self._draws.rngs[c], is_rough)
             for c, own in self._rare.items()
         }
         for c, found in self._latest.items():
-            self._aims[c].follow(found)
+            self._draws.aims[c].follow(found)
 
     def _errors_in_hand(self, c: int) -> float:
         """By how many standard errors the search's estimate must stay below the allowed risk."""
@@ -277,6 +229,11 @@ class RareSearch:
         if confidence is None:
             return -_OVERSHOOT
         return NormalDist().inv_cdf(confidence) + _ERRORS_IN_HAND
+
+    def _first_budget(self, c: int) -> float:
+        """The risk in the middle of the correction's window."""
+        precision = effort_for(self._problem, c).precision
+        return self._problem.chances[c].risk * (1 - (_WINDOW + self._errors_in_hand(c)) * precision)
 
     def _as_share(self, c: int, share: float) -> FreshRisk:
         """The latest estimate, in the units in which the risk that was asked for is this share.
@@ -306,79 +263,3 @@ class RareSearch:
             x = stage.priced(x, recourse)
         x = self._lift(self._problem).point(x)
         return Point(x, self._search.program.objective(x), point.duals, recourse)
-
-    def _eased(self) -> Problem:
-        """The problem on its plain draws, at a risk that they show well."""
-        chances = list(self._problem.chances)
-        for c in self._rare:
-            chances[c] = chances[c].at_risk(max(chances[c].risk, _FIRST_RISK))
-        return self._problem.with_chances(chances)
-
-    def _widened(self) -> Problem:
-        """The eased problem on wider draws, so that a linear row ends up near its rare level."""
-        problem = self._eased()
-        chances = list(problem.chances)
-        for c in self._rare.keys() - problem.with_recourse:
-            terms = self._rare[c].terms
-            asked, eased = self._problem.chances[c].risk, chances[c].risk
-            points = self._rngs[c].standard_normal((_DRAWS_AT_FIRST, terms.family.space.size))
-            table = terms.at(points * reliability_index(asked) / reliability_index(eased))
-            features = Features.of(table[_is_usable(table)], chances[c].name)
-            chances[c] = replace(chances[c], features=features).at_risk(chances[c].risk)
-        return problem.with_chances(chances)
-
-    def _weighted(self, share: float) -> Problem:
-        """The problem on this share of the full number of draws, aimed at the latest failures."""
-        problem, stage = self._problem, self._problem.stage
-        later = [c for c in self._rare if c in problem.with_recourse]
-        if later and stage is not None:
-            table, weights = self._drawn(later, share)
-            problem = with_recourse_on(problem, np.vstack([stage.features, table]))
-            # The plain draws alone give the mean cost, and the others alone give the risk.
-            costs = np.append(stage.weights, np.full(len(table), _NEGLIGIBLE / len(table) ** 2))
-            assert problem.stage is not None
-            problem = problem.on_stage(
-                replace(problem.stage, weights=costs / costs.sum(), may_save=False)
-            )
-        chances = list(problem.chances)
-        for c in later:
-            light = np.full(chances[c].count - len(weights), _NEGLIGIBLE * chances[c].risk)
-            chances[c] = self._with_weights(c, chances[c], np.append(light, weights))
-        for c in self._rare.keys() - later:
-            table, weights = self._drawn([c], share)
-            chance, features = chances[c], Features.of(table, chances[c].name)
-            if chance.is_joint and self._x is not None:
-                spreads = _tail_spreads(chance.terms.at(self._x)(table), weights, chance.risk)
-                chance = replace(chance, scale=np.maximum(chance.scale, spreads))
-            chance = replace(chance, features=features)
-            chances[c] = self._with_weights(c, chance, weights)
-        return problem.with_chances(chances)
-
-    def _drawn(self, numbers: list[int], share: float) -> tuple[Array, Array]:
-        """A table for constraints that share their scenarios, and each line's probability."""
-        first, chances = numbers[0], self._problem.chances
-        count = round(share * self._draws_for(first))
-        mixture = with_plain_draws(blended([(1.0, self._aims[c].mixture) for c in numbers]))
-        points = mixture.draw(count, self._rngs[first])
-        table, weights = self._rare[first].terms.at(points), mixture.weights(points) / count
-        matters = weights > _NEGLIGIBLE * min(chances[c].risk for c in numbers) / count
-        is_kept = matters & _is_usable(table)
-        return table[is_kept], weights[is_kept]
-
-    def _draws_for(self, c: int) -> int:
-        chance = self._problem.chances[c]
-        if c in self._problem.with_recourse:
-            return _DRAWS_WITH_RECOURSE
-        if self._problem.program.is_discrete:
-            return _DRAWS_WITH_INTEGERS
-        freedoms = len(chance.terms.variables()) + chance.terms.count
-        wanted = max(_DRAWS_FOR_A_VARIABLE * freedoms, _FEWEST_DRAWS)
-        return int(min(wanted, _MOST_DRAWS, _MOST_NUMBERS / chance.features.width))
-
-    def _with_weights(self, c: int, chance: Chance, weights: Array) -> Chance:
-        """Its budget aims at the middle of the correction's window."""
-        asked, precision = self._problem.chances[c].risk, effort_for(self._problem, c).precision
-        aim = asked * (1 - (_WINDOW + self._errors_in_hand(c)) * precision)
-        heaviest = _HEAVIEST_WITH_INTEGERS if self._problem.program.is_discrete else _HEAVIEST
-        weights = np.minimum(weights, heaviest * asked)
-        return replace(chance, masses=weights / weights.mean()).at_risk(aim / weights.sum())
