@@ -62,6 +62,9 @@ class Prices:
 
     def of(self, c: int) -> float | None:
         part = next(part for part in self._task.parts if c in part.numbers)
+        if any(self._task.assessors[own].route == "importance" for own in part.numbers):
+            # The problem has plain draws, and those never come near a rare risk's boundary.
+            return None
         problem = part.of(self._task.problem)
         if self._task.options.method == "socp":
             cones = (replace(own, is_cone=own.ambiguity is None) for own in problem.chances)

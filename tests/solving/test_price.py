@@ -124,6 +124,15 @@ def test_a_joint_row_that_is_held_in_place_takes_no_part(holder):
     assert report(m)["both"].price == pytest.approx(slope, rel=0.1)
 
 
+def test_a_risk_too_rare_for_plain_draws_has_no_price():
+    m = pyo.ConcreteModel()
+    m.d, m.x = RandomParam([0, 1], distribution=stats.norm(np.zeros(2), 1)), pyo.Var([0, 1])
+    m.both = ChanceConstraint(expr=[m.x[i] >= m.d[i] for i in m.x], probability=1 - 1e-5)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    found = report(m)["both"]
+    assert (found.route, found.price) == ("importance", None)
+
+
 def test_joint_rows():
     """Each of three like rows holds with the cube root of the probability."""
     m = pyo.ConcreteModel()
