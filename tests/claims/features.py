@@ -73,7 +73,8 @@ def _reweighting(rng):
 
 def _mean_cost(rng, part):
     prices = [stats.randint(0, 4), stats.uniform(0, 3)]
-    if part.has(TABLE):
+    # A column takes the table's weights only if it meets the table, here through the constant.
+    if part.has(TABLE) and (part.weights is None or part.sources[0, -1] == TABLE):
         prices += [rng.uniform(0, 3, len(part.table)).round(2)] * 2
     return MeanCost(prices[rng.integers(len(prices))], 5.0 if rng.random() < 0.4 else None)
 
