@@ -47,6 +47,7 @@ OWNERS = {
     "_repn_collectors": lambda: standard_repn,
     "_associated_binary": pyo.BooleanVar,
     "_apply_to": lambda: pyo.TransformationFactory("gdp.bigm"),
+    "_fcn": lambda: pyo.ExternalFunction(abs),
     "_smap": loaded_results,
     "_solver_model": lambda: persistent("highs"),
     "_update_gurobi_model": lambda: persistent("gurobi_persistent"),

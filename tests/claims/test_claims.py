@@ -47,9 +47,9 @@ def solved(feature):
     raise AssertionError(f"No model with {feature} was solved.")
 
 
-WITH_EXACT_TRUTH = [
-    name for name in FEATURES if name not in ("checked", "confidence", "expectation")
-]
+# The first two have no exact truth, and the others always add a term, which `solved` passes over.
+NOT_FORGED = ("checked", "confidence", "expectation", "cvar")
+WITH_EXACT_TRUTH = [name for name in FEATURES if name not in NOT_FORGED]
 
 
 @pytest.mark.parametrize("feature", WITH_EXACT_TRUTH)
