@@ -40,7 +40,8 @@ def solved(feature):
     for seed in range(100):
         model = draw_model(np.random.default_rng(seed), Pair(feature, feature, TOGETHER))
         group, m = model.groups[0], write(model)
-        if not group.parts[0].terms and (group.cost > 0).all():
+        has_other_terms = group.parts[0].terms and feature != "cvar"
+        if not has_other_terms and (group.cost > 0).all():
             found = report(m, **model.options)
             if found.status == "optimal" and m.group0.x[0].value > group.lower[0] + 0.5:
                 return model, m, found
