@@ -15,13 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.arrays import Array
-from .mixture import Family, Mixture, blended, covering
+from .mixture import Family, Mixture, blended, covering, enclosing
 from .scouts import Excess, scout
 
 # This share of the draws is plain, so that no weight exceeds its inverse.
 _PLAIN_SHARE = 0.1
 # This share is dealt out equally, so that a region which seems unlikely is still measured.
 _EVEN_SHARE = 0.2
+# This share encloses all of a row's regions, and fills the gaps where it fails on every side.
+_WIDE_SHARE = 0.15
 # The mixture is fitted again to its own failing draws so many times.
 _REFITS = 2
 # A standard error above this share of the risk is itself too uncertain to rely on.
@@ -85,7 +87,10 @@ def estimate_risk(
         if len(points):
             masses = mixture.weights(points)[:, None] * regions.evened(1.0).assigned(points)[1]
             regions = regions.refitted(points, masses)
-    mixture = with_plain_draws(regions.evened(_EVEN_SHARE))
+    wide = blended([(1.0, enclosing(family, own)) for own in found])
+    mixture = with_plain_draws(
+        blended([(1 - _WIDE_SHARE, regions.evened(_EVEN_SHARE)), (_WIDE_SHARE, wide)])
+    )
     heaviest = mixture.weights(np.vstack(found)).max()
     by_region, squares, draws = np.zeros(len(regions)), 0.0, 0
     while True:

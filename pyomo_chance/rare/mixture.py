@@ -160,9 +160,14 @@ def blended(parts: Sequence[tuple[float, Mixture]]) -> Mixture:
     )
 
 
+def enclosing(family: Family, points: Array) -> Mixture:
+    """A single component, as wide as all the points together."""
+    return _fitted(family, points, np.ones((len(points), 1)))[0]
+
+
 def covering(family: Family, points: Array) -> Mixture:
     """A mixture with a component for each separate group among the points."""
-    mixture = _fitted(family, points, np.ones((len(points), 1)))[0]
+    mixture = enclosing(family, points)
     while len(mixture) < _MOST_REGIONS:
         logs = mixture.assigned(points)[0]
         worst = points[[np.argmax(logs)]]
@@ -179,7 +184,7 @@ def covering(family: Family, points: Array) -> Mixture:
 
 
 def _with_one_more(mixture: Mixture, seed: Array, points: Array) -> Mixture:
-    new = _fitted(mixture.family, seed, np.ones((len(seed), 1)))[0]
+    new = enclosing(mixture.family, seed)
     mixture = blended([(len(mixture), mixture), (1, replace(new, spreads=np.ones(1)))])
     for _ in range(_STEPS_OF_A_TRIAL):
         mixture = _fitted(mixture.family, points, mixture.assigned(points)[1])[0]

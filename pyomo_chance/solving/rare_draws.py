@@ -45,15 +45,16 @@ def _is_usable(table: Array) -> Array:
 
 
 def _tail_spreads(values: Array, weights: Array, risk: float) -> Array:
-    """How far each row must move for its probability of failure to fall from `risk` to `risk / e`.
+    """How far each row must move for its own part of the risk to fall by a factor of e.
 
     The search moves risk between rows in steps of their spreads. Far out in a heavy tail, the
     spread of plain draws is too small for that by many powers of ten.
     """
     order = np.argsort(-values, axis=0)
+    own = np.clip(weights @ (values > 0), risk / values.shape[1] ** 2, risk)
     beyond, rows = weights[order].cumsum(axis=0), np.arange(values.shape[1])
     near, far = (
-        values[order[(beyond[:-1] < mass).sum(axis=0), rows], rows] for mass in (risk, risk / np.e)
+        values[order[(beyond[:-1] < mass).sum(axis=0), rows], rows] for mass in (own, own / np.e)
     )
     return np.asarray(np.nan_to_num(far - near, posinf=0.0))
 

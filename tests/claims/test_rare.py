@@ -16,6 +16,12 @@ def test_no_claim_is_false(seed):
     assert judge(seed) == Findings([], [])
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("seed", [53, 58], ids=["failure on all sides", "two heavy tails"])
+def test_hard_joint_rows(seed):
+    assert judge(seed) == Findings([], [])
+
+
 def test_a_false_report_is_caught():
     model = RareModel(3)
     m = model.write()
