@@ -1,6 +1,6 @@
 """Studies of a model: validation, frontiers and comparisons.
 
-Private. May import: algebra, data, modeling, compiler, recourse, guarantees, solving.
+Private. May import: algebra, data, modeling, scenarios, compiler, recourse, guarantees, solving.
 """
 
 __all__: list[str] = []

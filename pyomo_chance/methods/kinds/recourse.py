@@ -15,7 +15,7 @@ from .integer_recourse import Relaxed
 from .mean_limits import PriceMeans
 
 # Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
-_SHARE_FOR_WEAK_CUTS = 0.2
+_SHARE_FOR_WEAK_CUTS = 0.1
 # An answer that uses less than this share of a budget of risk is worth trimming.
 _WELL_USED = 0.8
 # Trimming may take as much work as all before it, and always this much, about two seconds.
