@@ -120,7 +120,8 @@ class Strengthened:
             return
         for _ in range(_INTEGER_SOLVES):
             before, program = self.clock.work, self._with_risks(self.program)[0]
-            x = self._prove(program, Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True))[1]
+            limits = Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True, is_for_the_bound=True)
+            x = self._prove(program, limits)[1]
             is_affordable = self.clock.work_left > self.clock.work - before
             if on_point is not None and x is not None and not self.search.is_settled:
                 on_point(x)

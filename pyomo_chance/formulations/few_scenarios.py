@@ -21,6 +21,8 @@ from .splitting import split
 
 # So many scenarios stand for all in the mean recourse cost.
 _PRICED = 5
+# Large scenarios are fewer, to have about so many coefficients in all: work grows with the square.
+_PRICED_ENTRIES = 20_000
 # A feature has one harmful side if its net effect on the rows is this share of its whole effect.
 _ONE_SIDED = 0.5
 _NUMBERS_AT_ONCE = 1 << 21
@@ -52,7 +54,8 @@ class FewScenarios:
         self._base = problem.program
         if stage.cost is not None:
             order = np.argsort(self.harm[scenarios], kind="stable")
-            middles = (np.arange(_PRICED) + 0.5) / _PRICED
+            count = np.clip(_PRICED_ENTRIES // max(len(stage.always.terms.row), 1), 1, _PRICED)
+            middles = (np.arange(count) + 0.5) / count
             priced = scenarios[order[np.searchsorted(weights[order].cumsum(), middles)]]
             # An estimate of the cost is not worth the integers.
             relaxed = relaxed_stage(replace(self._on(stage.features[priced]), cost=stage.cost))

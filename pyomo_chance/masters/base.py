@@ -32,6 +32,8 @@ class Limits:
     gap: float = 1e-7
     # An integer solve that has a point stops after about this much work, if the solver can count.
     work: float = np.inf
+    # Whether it stops then even without a point, since only its bound is needed.
+    is_for_the_bound: bool = False
     # A feasible point from which an integer solve may start.
     start: Array | None = None
     # Whether that start is likely to be the optimum, so that the effort belongs to the proof.

@@ -72,9 +72,6 @@ _SECONDS_FOR_A_SECOND_LOOK = 0.5
 _SECONDS_OF_GRACE = 0.3
 # The waiting thread looks for Ctrl-C and at the clock this often.
 _SECONDS_BETWEEN_LOOKS = 0.1
-# Without a basis, a linear program with so many rows and columns is solved several times sooner by
-# presolve and an interior point method than by the simplex method.
-_LARGE_PROGRAM = 8_000
 # Earlier incumbents than these are seldom better than what the search has.
 _MOST_OTHERS = 6
 # The default of 1e-7 moves a quadratic's optimum by more than a certificate allows.
@@ -140,6 +137,7 @@ class HighsMaster:
         self._dropped_count = self._next_id = self._entries = 0
         self._row_duals: Array | None = None
         self._most_checks = self._deadline = np.inf
+        self._needs_point = True
         self._incumbents: list[Any] = []
         self.add(program.rows)
 
@@ -189,6 +187,7 @@ class HighsMaster:
             settings["mip_improving_solution_save"] = True
             check = _WORK_OF_A_CHECK + highs.getNumNz() / _ENTRIES_IN_A_CHECKS_WORK
             self._most_checks = _QUICK_CHECKS + limits.work / check
+            self._needs_point = not limits.is_for_the_bound
             apply_options(highs, {**settings, **self._options})
             for name in _FOR_A_PROOF.keys() - self._options.keys() if limits.trusts_start else ():
                 highs.setOptionValue(name, _FOR_A_PROOF[name])
@@ -197,7 +196,7 @@ class HighsMaster:
         elif self._program.quadratic is not None:
             settings = quadratic_settings(self._program.size, len(self._ids))
             apply_options(highs, {**settings, **self._options})
-        status = self._run_first(deadline) if self._is_large_and_new else self._run(deadline)
+        status = self._run(deadline)
         for settings in _AFTER_NUMERICAL_TROUBLE:
             if status not in _STATUS:
                 status = self._run_afresh(deadline, settings)
@@ -213,19 +212,6 @@ class HighsMaster:
         if self._dropped_count > 8 + len(self._ids) // 5:
             self._delete_dropped()
         return solution
-
-    @property
-    def _is_large_and_new(self) -> bool:
-        highs, is_linear = self._highs, self._program.quadratic is None and not self._is_integer
-        is_large = min(highs.getNumRow(), highs.getNumCol()) >= _LARGE_PROGRAM
-        return is_linear and is_large and not highs.getBasis().valid
-
-    def _run_first(self, deadline: float) -> str:
-        """Only an optimum is taken from the interior point method. Simplex settles the rest."""
-        status = self._run_afresh(deadline, {"presolve": "on", "solver": "ipm"})
-        if status in ("kOptimal", "kInterrupt", "kTimeLimit"):
-            return status
-        return self._run_afresh(deadline, {})
 
     def _run(self, deadline: float) -> str:
         highs = self._highs
@@ -250,13 +236,14 @@ class HighsMaster:
         highs, stop, done = self._highs, threading.Event(), threading.Event()
         errors: list[BaseException] = []
         incumbents: list[Array] = []
-        checks, most_checks = itertools.count(), self._most_checks
+        checks, most_checks, needs_point = itertools.count(), self._most_checks, self._needs_point
         may_leave = self._is_integer and self._deadline < np.inf
         spare = (highs.getOptions(), highs.getLp()) if may_leave else None
 
         def poll(event: Any) -> None:
-            is_spent = next(checks) > most_checks and event.data_out.mip_primal_bound < np.inf
-            event.interrupt(stop.is_set() or is_spent)
+            is_spent = next(checks) > most_checks
+            may_stop = is_spent and (not needs_point or event.data_out.mip_primal_bound < np.inf)
+            event.interrupt(stop.is_set() or may_stop)
 
         def keep(event: Any) -> None:
             incumbents[:] = [*incumbents[-_MOST_OTHERS:], np.array(event.data_out.mip_solution)]

@@ -78,14 +78,16 @@ class SafetyFactor:
         # The real scenarios in the model: those that keep all rows, and those with the ordinary.
         self._kept: list[int] = []
         self._served: list[int] = []
-        self._began = search.clock.work
+        self._began, self._until = search.clock.work, np.inf
         self._trials: dict[bytes, Trial] = {}
         # Whether each point that was offered proved feasible.
         self._offered: dict[bytes, bool] = {}
         # The factor of the best safe point, and the highest that left any point.
         self.factor, self._highest = 0.0, -np.inf
 
-    def run(self) -> None:
+    def run(self, enough_work: float = np.inf) -> None:
+        """After `enough_work`, a bisection ends as soon as there is an answer."""
+        self._until = self._began + enough_work
         search, stage = self._search, self._stage
         is_free = search.problem.seen_by_recourse() & ~search.program.integer
         is_free[stage.cost_column] &= stage.cost is None
@@ -168,6 +170,8 @@ class SafetyFactor:
                     self.offer(trial)
             else:
                 low, high = (factor, high) if factor < self.factor else (low, factor)
+            if self._search.best is not None and self._search.clock.work > self._until:
+                return
             if safe and unsafe is not None:
                 left = program.objective(safe[-1].x) - program.objective(unsafe.x)
                 if left <= _CLOSE * objective_size(program, least):

@@ -16,6 +16,8 @@ from .mean_limits import PriceMeans
 
 # Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
 _SHARE_FOR_WEAK_CUTS = 0.1
+# Where cuts of the cost follow, the first answer gets only this much work, about a second.
+_ENOUGH_BEFORE_CUTS = 1_000.0
 # An answer that uses less than this share of a budget of risk is worth trimming.
 _WELL_USED = 0.8
 # Trimming may take as much work as all before it, and always this much, about two seconds.
@@ -52,7 +54,10 @@ class Cautious(Move):
     def run(self, context: Context) -> None:
         clock = context.whole.clock
         planner, began = SafetyFactor(context.whole, context.search_quickly), clock.work
-        planner.run()
+        own = context.whole.requirement(WithRecourse)
+        has_cost_cuts = own.stage.cost is not None and own.why_only_exact is None
+        cuts_do_better = has_cost_cuts and not context.is_discrete
+        planner.run(_ENOUGH_BEFORE_CUTS if cuts_do_better else np.inf)
         if not context.has_time and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
 
