@@ -42,6 +42,8 @@ _MOST_OFFERS = 200
 _CHECKED = 12
 # A walk ends after this many iterations for each variable without a record.
 _IDLE_ITERATIONS = 12
+# Iterations are dearer with many constraints, so a turn gets up to this many times the work.
+_MOST_BREADTH = 3.0
 # An iteration makes about a hundred small calls, whatever the size of the model.
 _WORK_OF_AN_ITERATION = 0.6
 # In a unit of work, this many pairs of a move and a constraint are looked up.
@@ -69,7 +71,7 @@ class IntegerWalk(Move):
 
     def allowance(self, context: Context) -> float:
         # Before any integer solve, nothing says that the model is hard.
-        return self.work * context.integer_effort
+        return self.work * context.integer_effort * min(context.breadth, _MOST_BREADTH)
 
     def turns_without_gain(self, context: Context) -> int:
         return 1 if context.effort < 1 else self.patience * (5 if context.has_time else 1)
