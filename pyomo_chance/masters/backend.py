@@ -40,8 +40,9 @@ _CUTTING_OFF = (
     *("cutoff", "objective_bound", "objective_target", "objlim", "uppercut", "increment"),
     *("infinite_", "small_matrix", "dual_feas", "dualfeas", "optimalitytol"),
 )
-# HiGHS solves a quadratic program of up to so many columns quickly. On larger ones it stalls.
-_FEW_COLUMNS = 50
+# HiGHS solves a quadratic program of up to so many columns quickly, and its answers lie exactly on
+# their binding rows, which guides the search better. It has been seen to stall from 142 on.
+_FEW_COLUMNS = 120
 
 
 class Backend:

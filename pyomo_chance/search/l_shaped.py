@@ -58,6 +58,8 @@ _CONFIRMED_SHARE = 0.5
 _FIRST_STEP_GAP = 2.5e-3
 # The master learns the model in at most so many rounds before a step is tried.
 _MOST_REFINEMENTS = 30
+# Steps that only tighten the bound may take this many times the work that found the point.
+_SHARE_FOR_THE_PROOF = 6.0
 # The method has converged long before this, unless the solver's duals are wrong.
 _MOST_STEPS = 2_000
 
@@ -121,6 +123,8 @@ class Cutting:
         self._is_modelled = True
         # The place in the sample at which the next pricing begins.
         self._turn = 0
+        # The work at which steps for the bound alone end, once they have begun.
+        self._proof_ends: float | None = None
 
     def start(
         self, search: Search, program: Program, guess: Array | None, goal: Goal
@@ -201,7 +205,7 @@ class Cutting:
             if self._shared.is_thrifty(clock.work):
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
             before, rays = clock.work, self._ray_counts
-            step, refuted_at = self._step(program, region, centre, goal, gap)
+            step, refuted_at = self._step(program, region, centre, goal, gap, clock.work)
             if step is None:
                 self._shared.radius = region.radius
                 return centre if centre is not None and centre.objective < goal.cutoff else None
@@ -261,7 +265,13 @@ class Cutting:
         return point
 
     def _step(
-        self, program: Program, region: TrustRegion, centre: Point | None, goal: Goal, gap: float
+        self,
+        program: Program,
+        region: TrustRegion,
+        centre: Point | None,
+        goal: Goal,
+        gap: float,
+        work: float,
     ) -> tuple[Point | None, float]:
         """The next point to price, if any promises enough, and the objective that refutes it."""
         if centre is None:
@@ -278,6 +288,10 @@ class Cutting:
         step = self._below(program, region, region.radius, centre.objective - least, centre)
         if step is not None or not np.isfinite(proved):
             return step, centre.objective
+        if self._proof_ends is None:
+            self._proof_ends = work + _SHARE_FOR_THE_PROOF * (work - self._shared.began)
+        if work > self._proof_ends and self._shared.is_thrifty(work):
+            return None, centre.objective
         # The nearest points that the cuts cannot rule out teach them most.
         level = min(centre.objective - max(proved, least), goal.cutoff)
         steps = (self._below(program, region, r, level, centre) for r in region.widening()[1:])

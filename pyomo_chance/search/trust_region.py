@@ -11,8 +11,8 @@ from ..algebra.program import Program
 _FIRST_RADIUS = 0.05
 # A region that has no point, or hides the bound, grows by this factor.
 _WIDENING = 4.0
-# After so many widenings it is dropped.
-_MOST_WIDENINGS = 3
+# After so many widenings it is dropped. Steps without any region teach the cuts very little.
+_MOST_WIDENINGS = 7
 # A poor step shrinks the region by at most this factor.
 _MOST_SHRINKING = 4.0
 # A step is good if it gains this share of what was hoped.

@@ -30,6 +30,8 @@ _PLACE = _HELPS - 1
 _TOO_MANY = 30 * _HELPS | 30 * _HARMS
 # Finding and merging the rows that can break reads each number about this often.
 _PASSES_OF_A_MERGE = 5
+# Up to so many joint rows, comparing all of them is quicker than picking out those that can fail.
+_FEW_ROWS = 12
 # Even one failure too many is a fault of this many deviations.
 _LEAST_FAULT = 0.05
 # In spreads: float32 sums are exact to about this.
@@ -121,7 +123,8 @@ class OutcomeTable:
         self._means = self._effects.mean(axis=1)[self._lines]
         self._harms = self._means[:-1].sum(axis=1) > 0
         self._values = np.ascontiguousarray(chance.all_values(x).T)
-        if chance.is_joint:
+        self._has_many_rows = terms.count > _FEW_ROWS
+        if self._has_many_rows:
             # By row and scenario, the most that a helping and a harming step can add.
             harms = np.append(self._harms, False)
             self._reach = np.zeros(self._values.shape, np.float32)
@@ -146,7 +149,7 @@ class OutcomeTable:
         codes[self.steps[helping]] = _HELPS + (1 + np.arange(len(helping))) * (len(harming) + 1)
         codes[self.steps[harming]] = _HARMS + 1 + np.arange(len(harming))
         helping, harming = np.append(-1, helping), np.append(-1, harming)
-        count = self._failing_jointly if chance.is_joint else self._failing_alone
+        count = self._failing_in_reach if self._has_many_rows else self._failing
         mass, numbers = count(self._lines[helping], self._lines[harming])
         fault = self._deviations[np.minimum(np.ceil(mass), chance.count + 1).astype(int)]
         # Once every scenario fails, only the mean tells a smaller overload from a larger one.
@@ -155,16 +158,17 @@ class OutcomeTable:
         faults[: fault.size] = np.where(mass > chance.budget, fault, 0.0).ravel()
         return numbers
 
-    def _failing_alone(self, helping: Array, harming: Array) -> tuple[Array, int]:
+    def _failing(self, helping: Array, harming: Array) -> tuple[Array, int]:
         """The failing mass for each pair of steps, and how many numbers that took."""
-        room = _ROUNDING - self._values.astype(np.float32) - self._effects[helping[:, 0]]
-        fails, masses = self._effects[harming[:, 0]] > room[:, None], self._chance.masses
+        room = _ROUNDING - self._values.astype(np.float32) - self._effects[helping]
+        by_row, masses = self._effects[harming] > room[:, None], self._chance.masses
+        fails = by_row.any(axis=2) if self._chance.is_joint else by_row[:, :, 0]
         if masses is None:
-            return np.add.reduce(fails.view(np.uint8), axis=2, dtype=np.uint16), fails.size
-        return fails @ masses, fails.size
+            return np.add.reduce(fails.view(np.uint8), axis=2, dtype=np.uint16), by_row.size
+        return fails @ masses, by_row.size
 
-    def _failing_jointly(self, helping: Array, harming: Array) -> tuple[Array, int]:
-        """The same for several rows, from only those that a pair of steps can break."""
+    def _failing_in_reach(self, helping: Array, harming: Array) -> tuple[Array, int]:
+        """The same for many rows, from only those that a pair of steps can break."""
         scenario, row = np.nonzero((self._values + self._reach > _ROUNDING).T)
         room = _ROUNDING - self._values[row, scenario, None].astype(np.float32)
         room = room - self._effects[helping.T[row], scenario[:, None]]

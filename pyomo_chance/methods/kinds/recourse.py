@@ -49,17 +49,23 @@ class Cautious(Move):
         # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
         is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
         is_needed = search.best is None and not own.is_small and not is_condensed
+        if _has_cost_cuts(context) and not own.stage.chances:
+            # The first pass of the cuts gives an answer too, only a little later.
+            is_needed &= search.clock.has_time_limit
         return is_needed and own.can_be_checked(search.run.settings.size_limit)
 
     def run(self, context: Context) -> None:
         clock = context.whole.clock
         planner, began = SafetyFactor(context.whole, context.search_quickly), clock.work
-        own = context.whole.requirement(WithRecourse)
-        has_cost_cuts = own.stage.cost is not None and own.why_only_exact is None
-        cuts_do_better = has_cost_cuts and not context.is_discrete
-        planner.run(_ENOUGH_BEFORE_CUTS if cuts_do_better else np.inf)
+        planner.run(_ENOUGH_BEFORE_CUTS if _has_cost_cuts(context) else np.inf)
         if not context.has_time and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
+
+
+def _has_cost_cuts(context: Context) -> bool:
+    """Whether cuts of the mean cost will follow, on a first stage without integers."""
+    own = context.whole.requirement(WithRecourse)
+    return own.stage.cost is not None and own.why_only_exact is None and not context.is_discrete
 
 
 class _DecomposeAfter(Decompose):

@@ -95,7 +95,11 @@ def test_the_models_own_values_are_a_start():
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
-def test_the_walks_table_counts_the_failures_of_a_joint_constraint(is_weighted):
+@pytest.mark.parametrize("few_rows", [1, 5])
+def test_the_walks_table_counts_the_failures_of_a_joint_constraint(
+    is_weighted, few_rows, monkeypatch
+):
+    monkeypatch.setattr(sys.modules[OutcomeTable.__module__], "_FEW_ROWS", few_rows)
     rng = np.random.default_rng(0)
     slopes = rng.normal(size=(80, 5, 8)) * (rng.random((5, 8)) < 0.6)
     masses = rng.uniform(0.5, 2, 80) if is_weighted else np.ones(80)
