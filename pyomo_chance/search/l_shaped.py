@@ -281,7 +281,8 @@ class Cutting:
                     break
             return step, np.inf
         least = _allowed(program, centre, gap)
-        proved = _allowed(program, centre, goal.gap if gap == goal.gap else goal.proved_gap)
+        is_thrifty = self._shared.is_thrifty(work)
+        proved = _allowed(program, centre, goal.proved_gap if is_thrifty else goal.gap)
         if len(self._sample) < len(self._everyone):
             noise = _SAMPLE_ACCURACY * self._spread / len(self._sample)
             least, proved = max(_allowed(program, centre, min(gap, _LEAST_GAIN)), noise), np.inf
@@ -290,7 +291,7 @@ class Cutting:
             return step, centre.objective
         if self._proof_ends is None:
             self._proof_ends = work + _SHARE_FOR_THE_PROOF * (work - self._shared.began)
-        if work > self._proof_ends and self._shared.is_thrifty(work):
+        if work > self._proof_ends and is_thrifty:
             return None, centre.objective
         # The nearest points that the cuts cannot rule out teach them most.
         level = min(centre.objective - max(proved, least), goal.cutoff)

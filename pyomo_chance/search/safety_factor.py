@@ -86,7 +86,7 @@ class SafetyFactor:
         self.factor, self._highest = 0.0, -np.inf
 
     def run(self, enough_work: float = np.inf) -> None:
-        """After `enough_work`, a bisection ends as soon as there is an answer."""
+        """After `enough_work` no scenario is added, and a bisection ends at its first answer."""
         self._until = self._began + enough_work
         search, stage = self._search, self._stage
         is_free = search.problem.seen_by_recourse() & ~search.program.integer
@@ -252,7 +252,7 @@ class SafetyFactor:
             else:
                 trial = self.check(trial.x, is_hasty=False) if trial.is_safe else trial
                 failing = trial.scenarios[trial.dropped.any(axis=1)]
-            if not len(failing):
+            if not len(failing) or self._search.clock.work > self._until:
                 return
             before = len(self._kept)
             self._kept += failing[:_ADDED_AT_ONCE].tolist()

@@ -182,7 +182,7 @@ class Decomposition:
         if self._has_choices:
             goal = Goal(_FIRST_GAP)
         elif bare.program.is_discrete:
-            goal = Goal(_BOUND_GAP)
+            goal = Goal(_BOUND_GAP, proved_gap=_BOUND_GAP)
         else:
             goal = Goal(GAP / 2, proved_gap=_PROVED_GAP)
         return self._relaxed.start(bare, program, None if best is None else best.x, goal)
@@ -413,7 +413,7 @@ class Decomposition:
         quantiles = quantiles_of_rays(search, self._rays)
         if self._stage.cost is not None:
             program = bare.program.relaxed().with_rows(*quantiles)
-            self._relaxed.solve(bare, program, near, Goal(_BOUND_GAP))
+            self._relaxed.solve(bare, program, near, Goal(_BOUND_GAP, proved_gap=_BOUND_GAP))
         else:
             self._relaxed.estimate(bare, bare.program.relaxed(), near, GAP)
         # The rays are counted constraints on the first stage, so the usual bounds apply to them.
