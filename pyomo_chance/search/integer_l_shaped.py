@@ -19,6 +19,7 @@ from ..algebra.program import Rows
 from ..masters.base import Limits
 from ..recourse.linear import LinearRecourse
 from ..requirements import WithRecourse
+from ..scenarios.point import Point
 from .state import Search
 
 # The master has a column for the cost of each of so many groups of scenarios.
@@ -33,6 +34,8 @@ _MOST_WORK = 60_000.0
 _WORK_OF_A_SCENARIO = 300.0
 # Up to this much work, about five seconds, the passes are not counted.
 _FREE_WORK = 5_000.0
+# When the work runs out, so many of the points that looked best still get their integers.
+_LAST_CHECKS = 3
 # Before the integer masters, at most so many continuous ones bring cheaper cuts.
 _CONTINUOUS_ROUNDS = 8
 # A corner has many optimal multipliers. Those that are still optimal this share of the way to the
@@ -77,6 +80,8 @@ class IntegerCuts:
             sizes[self._costs] = sizes[self._stage.cost_column]
         # By the binaries of a point: its cuts and each scenario's relaxed cost, if it has them all.
         self._priced: dict[bytes, tuple[Rows, Array] | None] = {}
+        # The points of the first stage that were priced, each at its relaxed cost.
+        self._candidates: list[Point] = []
         self._checked: set[bytes] = set()
         self._passes = self._integer_work = 0.0
 
@@ -94,6 +99,7 @@ class IntegerCuts:
             )
             is_spent |= self._passes >= _MOST_PASSES and spent > _FREE_WORK
             if is_spent and not self._has_time:
+                self._check_best_candidates()
                 return False
             with clock.to_the_end():
                 limits = Limits(prove=True, work=np.inf if self._has_time else _MOST_WORK)
@@ -113,6 +119,13 @@ class IntegerCuts:
                 if search.program.objective(x) < self._cutoff():
                     self._relax_at(x)
         return True
+
+    def _check_best_candidates(self) -> None:
+        """The master comes back to a priced point only once it has ruled out the cheaper ones."""
+        unchecked = [own for own in self._candidates if self._key(own.x) not in self._checked]
+        for point in sorted(unchecked, key=lambda own: own.objective)[:_LAST_CHECKS]:
+            if point.objective < self._cutoff():
+                self._check(point.x)
 
     def _cutoff(self, gain: float = _LEAST_GAIN) -> float:
         if (best := self._search.best) is None:
@@ -147,10 +160,17 @@ class IntegerCuts:
             each, unit = relaxation.rows_of(multipliers, scenarios), relaxation.cost_unit
             cuts = each.summed(self._group, unit * self._weights)
             priced, rows = (cuts, unit * each.misses(x)), cuts.plus(self._costs, -1.0)
+            self._note_candidate(x, priced[1])
         else:
             rows = Rows.empty()
         self._master, self._priced[self._key(x)] = self._master.with_rows(rows), priced
         return priced
+
+    def _note_candidate(self, x: Array, costs: Array) -> None:
+        x = x[: self._search.program.size].copy()
+        x[self._stage.cost_column] = self._weights @ costs
+        if self._search.meets_program(x):
+            self._candidates.append(self._search.point_at(x))
 
     def _check(self, x: Array) -> None:
         """Solve the scenarios with their integers, and cut x off at the cost that they show."""
