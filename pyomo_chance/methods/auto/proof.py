@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...algebra.accuracy import objective_size
 from ...bounds.narrow_exact import solve_narrowed
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...masters.base import Limits, Status
@@ -30,6 +31,8 @@ _SHARE_OF_THE_LIMIT = 0.05
 _MOST_WORK = 120_000.0
 # Within this gap, a bound is not worth a hard integer solve.
 _FINE_GAP = 0.01
+# Where each relaxation takes long, a gap below this is not worth several more of them.
+_FAIR_GAP_IF_LARGE = 0.015
 
 
 class OnlyWay(Move):
@@ -160,6 +163,10 @@ class Bounds(Move):
     def applies(self, context: Context) -> bool:
         whole = context.whole
         is_reported = whole.parent is None and whole.problem.stage is None
+        if context.slow_relaxation is not None and whole.best is not None and not context.has_time:
+            size = objective_size(whole.program, whole.best.objective)
+            if whole.best.objective - whole.bound < _FAIR_GAP_IF_LARGE * size:
+                return False
         return is_reported and can_strengthen(context.relaxation)
 
     def allowance(self, context: Context) -> float:
