@@ -130,6 +130,9 @@ class Mix:
         lower, upper = rows.lower - values[-1], rows.upper - values[-1]
         values, objectives = values - values[-1], objectives - objectives[-1]
         sizes, unit = _typical(values), float(_typical(objectives))
+        # Points that differ only by rounding would put the limits beyond what the solver takes.
+        for ends in (lower, upper):
+            sizes = np.maximum(sizes, _LEAST_TYPICAL * np.abs(np.where(np.isfinite(ends), ends, 0)))
         lines = replace(Rows.dense((values / sizes).T, upper / sizes), lower=lower / sizes)
         found = _cheapest_mix(lines, objectives / unit, may_miss=False)
         if found is not None:

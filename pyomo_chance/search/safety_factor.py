@@ -36,6 +36,8 @@ _WEAK = 0.15
 _STEPS_ALONG_A_LINE = 18
 # They end where a row holds only by the tolerance, so the point moves this share of the way back.
 _STEP_BACK = 1e-5
+# It moves at least so many tolerances, or two rows could each use theirs to beat the optimum.
+_TOLERANCES_BACK = 10.0
 # With integers many scenarios start to fail at one point. So many of them then speak for all.
 _PROBED = 6
 # Real scenarios join the model in at most so many rounds, since each makes it slower.
@@ -307,7 +309,9 @@ class SafetyFactor:
             is_safe = not is_lost.any() and bool((weights @ dropped <= self._budgets(x)).all())
             middle = Trial(x, self._order, dropped, is_lost, is_safe)
             low, high = (low, middle) if is_safe else (middle, high)
-        return replace(high, x=high.x + _STEP_BACK * (safe.x - high.x), value=None)
+        back, least = safe.x - high.x, _TOLERANCES_BACK * program.tolerance
+        share = max(_STEP_BACK, least / np.abs(back).max(initial=least))
+        return replace(high, x=high.x + share * back, value=None)
 
     def offer(self, trial: Trial) -> bool:
         """Whether it is feasible, or else is plainly no gain."""

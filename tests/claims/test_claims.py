@@ -76,3 +76,12 @@ def test_certificates_are_judged_over_the_run(false, holds):
     verdicts = [Verdict(1, "", certificates_asked=100, false_certificates=false)]
     assert certificates_hold(verdicts) == holds
     assert ("TOO MANY" in "".join(summary(verdicts))) != holds
+
+
+# In the first, the points of a mix differ only by rounding. In the second, a bisection ends where
+# two rows hold only by their tolerance.
+@pytest.mark.parametrize("seed", [1916, pytest.param(4297, marks=pytest.mark.study)])
+def test_models_at_the_edge_of_the_solvers_accuracy(seed, monkeypatch):
+    monkeypatch.setattr("tests.claims.verdicts.PATIENCE", 60.0)
+    verdict = judge(seed)
+    assert verdict.statuses and not verdict.faults, verdict.notes
