@@ -7,12 +7,12 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m pyomo_chance.examples.portfolio
 
-PYTEST = OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4
+PYTEST = OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: .venv-test/installed
 	$(PYTEST) -m "not study"
 
-# The long statistical studies, such as the coverage of the guarantees.
+# The slow tests, such as the statistical studies of the guarantees.
 studies: .venv-test/installed
 	$(PYTEST) -m study
 

@@ -25,6 +25,7 @@ def test_paper_benchmark_resumes_and_ignores_its_executor(tmp_path, monkeypatch)
     assert figures.objective_against_time(resumed, "continuous").axes[0].lines
 
 
+@pytest.mark.study
 def test_hand_written_transport_models_agree_with_big_m():
     network = instances.synthetic_transport(30, seed=0, k=3)
     found = report(instances.transport(*network), method="big-m")

@@ -19,6 +19,7 @@ def test_smallest_disc(method):
     assert outside.sum() == found[m.inside].violations <= 2_000
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("solver", ["highs", "gurobi", "pounce"])
 def test_disc_around_a_square(solver):
     m = disc([[0, 0], [2, 0], [0, 2], [2, 2], [1, 1], [4, 4]], max_violations=1)
@@ -74,6 +75,7 @@ def nonconvex(**target):
     return m
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("solver", ["gurobi", "pounce", "scip_direct"])
 @pytest.mark.parametrize("method", ["auto", "band", "fpnd"])
 def test_nonconvex_rows_claim_nothing(solver, method):

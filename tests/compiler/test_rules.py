@@ -184,6 +184,7 @@ def test_a_certified_rule_keeps_its_risk(slack):
     assert found[m.served].guarantee == "holdout" and 0.9 <= (is_inside & is_served).mean() < 0.95
 
 
+@pytest.mark.study
 def test_a_certified_table_counts_the_combinations_that_it_lacks():
     demand = np.random.default_rng(2).choice([6, 9, 12, 15], (300, 3), p=[0.45, 0.45, 0.07, 0.03])
     m = inventory(demand, "table", probability=0.6, confidence=0.9)
@@ -192,6 +193,7 @@ def test_a_certified_table_counts_the_combinations_that_it_lacks():
     assert found[m.served].guarantee == "holdout" and found[m.served].rule_failures == lacking > 0
 
 
+@pytest.mark.study
 def test_a_rule_on_a_distribution_is_checked_on_fresh_draws():
     m = inventory(probability=0.9)
     found = report(m)
@@ -201,6 +203,7 @@ def test_a_rule_on_a_distribution_is_checked_on_fresh_draws():
     assert (is_inside & is_served).mean() == pytest.approx(0.9, abs=0.005)
 
 
+@pytest.mark.study
 def test_a_frontier_of_rules_rises():
     m = inventory(np.random.default_rng(4).uniform(5, 15, (40, 3)))
     assert frontier(m, m.served, [0.7, 0.85, 1.0])["objective"].is_monotonic_increasing

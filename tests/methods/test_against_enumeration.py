@@ -41,6 +41,7 @@ def test_heuristics_are_feasible_and_no_better(seed):
         assert case.sense * found[polished] <= case.sense * found["asm-1"] + 1e-9
 
 
+@pytest.mark.study
 @given(seeds)
 def test_missing_bounds_never_lead_to_a_false_claim(seed):
     case = Case(seed, bounded=False)
@@ -52,6 +53,7 @@ def test_missing_bounds_never_lead_to_a_false_claim(seed):
             assert method == "big-m" and "no finite big M" in str(error)
 
 
+@pytest.mark.study
 @given(seeds, st.sampled_from(["gurobi", "highs_persistent", "appsi_highs", "scip_direct"]))
 def test_other_solvers_agree(seed, solver):
     case = Case(seed)
@@ -82,6 +84,7 @@ def test_cvar_cuts_match_the_written_out_model(seed):
     assert found.objective == pytest.approx(written.objective, abs=1e-5)
 
 
+@pytest.mark.study
 @settings(max_examples=5 * settings.default.max_examples)
 @given(seeds)
 @example(940)  # A cut along an objective with a penalty of 1e9 and integers.

@@ -68,6 +68,7 @@ class Design:
         return min(found, default=None)
 
 
+@pytest.mark.study
 @given(st.integers(0, 10**6), st.sampled_from(["auto", "big-m"]))
 def test_small_models_reach_the_enumerated_optimum(seed, method):
     design = Design(seed)

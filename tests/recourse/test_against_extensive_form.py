@@ -35,6 +35,7 @@ def test_auto_finds_the_optimum_of_a_small_model(seed, general):
     assert found == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.study
 @given(seeds)
 @example(201)
 def test_decomposition_alone_claims_only_what_is_true(seed):

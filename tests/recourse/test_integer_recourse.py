@@ -23,6 +23,7 @@ def as_if_large(monkeypatch):
     )
 
 
+@pytest.mark.study
 def test_small_cases_get_true_claims_and_mostly_their_optimum(as_if_large):
     feasible = answered = optimal = 0
     for seed in range(30):

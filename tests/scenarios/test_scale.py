@@ -39,6 +39,7 @@ def test_memmap_and_float32(method, kind, tmp_path):
     assert checked(mapped, method=method) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.study
 def test_dask_on_a_cluster(cluster):
     spread = da.from_array(RETURNS, chunks=(20_000, 7)).persist()
     assert checked(spread) == pytest.approx(checked(RETURNS), abs=1e-4)

@@ -102,11 +102,13 @@ def test_proves_small_models_and_single_quantiles():
     assert (found.status, found.objective) == ("optimal", pytest.approx(np.sort(data)[-20_001]))
 
 
+@pytest.mark.study
 def test_time_limit_lets_it_prove():
     m = packing(weights(300, 4), max_violations=6)
     assert (report(m).status, report(m, time_limit=100).status) == ("feasible", "optimal")
 
 
+@pytest.mark.study
 def test_reports_how_close_it_came(caplog):
     data = np.random.default_rng(0).normal(size=(3_000, 2))
     m = pyo.ConcreteModel()
