@@ -91,6 +91,8 @@ class Trim(Move):
             return False
         if not (search.program.integer & search.problem.seen_by_recourse()).any():
             return False
+        if not own.can_be_checked(search.run.settings.size_limit):
+            return False
         failing = search.violations_at(search.best)
         return any(failing[c] < _WELL_USED * search.chances[c].budget for c in own.stage.chances)
 
