@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -43,13 +45,13 @@ class Form:
         if factor == 0:
             return
         linear, products = self.linear, self.products
-        if linear:
-            for pair, value in other.linear.items():
-                linear[pair] = linear.get(pair, 0.0) + factor * value
-        elif factor == 1:
-            linear.update(other.linear)
-        else:
-            self.linear = {pair: factor * value for pair, value in other.linear.items()}
+        scaled = other.linear
+        if factor != 1:
+            scaled = {pair: factor * value for pair, value in scaled.items()}
+        # Only the terms that both have need a loop, and in a long row those are few.
+        sums = {pair: linear[pair] + scaled[pair] for pair in linear.keys() & scaled.keys()}
+        linear.update(scaled)
+        linear.update(sums)
         for triple, value in other.products.items():
             products[triple] = products.get(triple, 0.0) + factor * value
         self.curves.extend((factor * value, node) for value, node in other.curves)
@@ -70,7 +72,7 @@ class Form:
         return None
 
     def features(self) -> set[int]:
-        found = {key[0] for key in (*self.linear, *self.products)} - {ONE}
+        found = set(map(itemgetter(0), chain(self.linear, self.products))) - {ONE}
         return found.union(*(features_of(node) for _, node in self.curves))
 
     def nonlinear_part(self) -> Node | None:
@@ -165,9 +167,11 @@ class FeatureList:
                 return [(self._product(f, feature), c) for (f, _), c in factor.linear.items()]
             return [(self._product(self.of_function(whole), feature), 1.0)]
 
+        linear = result.linear
         for (feature, column), value in other.linear.items():
             for new, share in parts(feature):
-                result.linear[new, column] = result.linear.get((new, column), 0.0) + share * value
+                key = new, column
+                linear[key] = linear.get(key, 0.0) + share * value
         rest = other.nonlinear_part()
         if rest is not None:
             result.curves.append((1.0, Node("product", (whole, rest))))

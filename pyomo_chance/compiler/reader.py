@@ -89,6 +89,8 @@ class Reader:
         # Each leaf as (feature, variable, coefficient), and each named expression's form, by id.
         self._leaves: dict[int, tuple[int, int, float]] = {}
         self._named: dict[int, Form] = {}
+        # By its id, the key that each free variable has in a form.
+        self._keys: dict[int, tuple[int, int]] = {}
         self._alive: list[Any] = []
         # By its id, each variable that stands for a form.
         self._substitutes: dict[int, Form] = {}
@@ -129,6 +131,7 @@ class Reader:
         if known is not None and known[1] != ONE:
             return known[1]
         self._leaves[id(variable)] = (ONE, len(self.variables), 1.0)
+        self._keys[id(variable)] = (ONE, len(self.variables))
         self.variables.append(variable)
         return len(self.variables) - 1
 
@@ -136,6 +139,7 @@ class Reader:
         """From now on the variable is read as this form, or with None as itself again."""
         self._named.clear()
         self._leaves.pop(id(variable), None)
+        self._keys.pop(id(variable), None)
         self._substitutes.pop(id(variable), None)
         if form is not None:
             self._substitutes[id(variable)] = form
@@ -230,8 +234,14 @@ class Reader:
 
     def _sum(self, args: Iterable[Any]) -> _Steps:
         total = Form()
-        linear = total.linear
+        linear, keys = total.linear, self._keys
         for arg in args:
+            if arg.__class__ is pe.MonomialTermExpression:
+                # Nearly all terms of a large model are a number times a variable that is known.
+                factor, variable = arg.args
+                if factor.__class__ is float and (key := keys.get(id(variable))) is not None:
+                    linear[key] = linear.get(key, 0.0) + factor
+                    continue
             term = self._term(arg)
             if term is None:
                 total.add((yield arg))

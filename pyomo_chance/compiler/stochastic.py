@@ -110,15 +110,15 @@ def pilot_of(table: Table, visible: Visible) -> Pilot:
 
 
 def terms_of(forms: list[Form], table: Table, subject: Any) -> Terms:
-    keys = np.array(
-        list(chain.from_iterable(chain.from_iterable(f.linear for f in forms))), int
-    ).reshape(-1, 2)
-    coefficient = np.array([value for form in forms for value in form.linear.values()], float)
+    pairs = chain.from_iterable(form.linear for form in forms)
+    keys = np.fromiter(chain.from_iterable(pairs), int).reshape(-1, 2)
+    coefficient = np.fromiter(chain.from_iterable(form.linear.values() for form in forms), float)
     require_usable(subject, coefficient * 0)
     row = np.repeat(np.arange(len(forms)), [len(form.linear) for form in forms])
     place = np.full(max(table.column, default=0) + 2, ONE)
     place[list(table.column)] = list(table.column.values())
-    order = np.lexsort((keys[:, 1], row))
+    # By row and then by variable. One sort is quick where the terms are nearly in order.
+    order = np.argsort(row * (keys[:, 1].max(initial=0) + 2) + keys[:, 1], kind="stable")
     order = order[coefficient[order] != 0]
     parts = ((i, form.nonlinear_part()) for i, form in enumerate(forms) if not form.is_affine)
     curves = {i: renumbered(node, table.column) for i, node in parts if node is not None}
