@@ -6,7 +6,6 @@ For one linear row with weights w on the features, and any positive definite mat
 
 With C near the covariance the first norm, the scenario's radius, is small. While w stays close to
 w0, a scenario that is far enough from the boundary cannot be violated, so answers do not change.
-Until the points come that close, a float32 filter speeds up the full passes.
 """
 
 from __future__ import annotations
@@ -20,12 +19,15 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from .chance import Chance
-from .float32_filter import Float32Filter
 from .ranking import Tail
 
+# A pass over fewer scenarios takes less time than keeping a working set does.
 _FEWEST_SCENARIOS = 50_000
+# With fewer features, reading the radii costs as much as reading the scenarios.
+_FEWEST_FEATURES = 3
 # Radii grow with the number of features, until the bound screens nothing out.
 _MOST_FEATURES = 100
+# A working set with more than this share of the scenarios is not worth its copy.
 _LARGEST_SHARE = 0.15
 # The outcome at the mean may rise by this many times the reach.
 _DRIFT = 0.5
@@ -46,11 +48,8 @@ class Screen:
     def __init__(self, chance: Chance) -> None:
         self._chance, features = chance, chance.features
         is_plain = not (chance.is_joint or chance.terms.curves or features.is_remote)
-        is_worthwhile = is_plain and chance.count >= _FEWEST_SCENARIOS and features.width >= 3
-        self._has_radii = is_worthwhile and features.width <= _MOST_FEATURES
-        self._filter = None
-        if is_worthwhile and features.array is not None and chance.masses is None:
-            self._filter = Float32Filter(features.array)
+        is_narrow = _FEWEST_FEATURES <= features.width <= _MOST_FEATURES
+        self._has_radii = is_plain and is_narrow and chance.count >= _FEWEST_SCENARIOS
         self._recent: deque[Array] = deque(maxlen=3)
         # Each is drawn from the one before, and is valid while all of those are.
         self._nested: list[_WorkingSet] = []
@@ -62,10 +61,7 @@ class Screen:
             tail = self._nested[-1].chance.above(x)
             tail.scenarios = self._nested[-1].scenarios[tail.scenarios]
             return tail
-        filtered = (
-            None if self._filter is None else self._filter.violated(self._chance.values_at(x))
-        )
-        return self._chance.above(x) if filtered is None else filtered
+        return self._chance.above(x)
 
     def _follow(self, x: Array) -> None:
         """Drop the working sets that x has left, and add a smaller one as the steps shrink."""
@@ -79,8 +75,6 @@ class Screen:
             pilot = self._chance.pilot.features
             limits = self._chance.values_at(x).worst(pilot) + reach * self._radii_of(pilot)
             if len(self._recent) == self._recent.maxlen and (limits > 0).mean() < _LARGEST_SHARE:
-                # Both copies at once would take more memory than the samples.
-                self._filter = None
                 nested.append(_narrowed(self._chance, None, self._radii, x, reach))
         elif reach < nested[-1].reach / 4 and len(nested[-1].scenarios) > 1.5 * self._chance.budget:
             outer = nested[-1]
