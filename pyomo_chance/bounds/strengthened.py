@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import LARGEST_COEFFICIENT, Program, Rows
 from ..masters.base import Limits, Master
@@ -77,16 +76,8 @@ class Strengthened:
         return Region.of(self.program, duals, self.best)
 
     @property
-    def gap(self) -> float:
-        search = self.search
-        if search.best is None:
-            return np.inf
-        size = objective_size(search.program, search.best.objective)
-        return (search.best.objective - search.bound) / size if size else np.inf
-
-    @property
     def is_close(self) -> bool:
-        return self.gap < _HOPELESS_GAP
+        return self.search.gap < _HOPELESS_GAP
 
     def strengthen(self) -> None:
         search = self.search
@@ -102,15 +93,16 @@ class Strengthened:
         search.count_pass(_PASSES * bool(shared))
         self._risks = [SharedRisk(chance, search.program.size) for chance in shared]
         for round_, steps in enumerate(_STEPS):
-            before = self.gap
+            before = self.search.gap
             # The peers of the best point and those of the relaxation's take turns.
             x = self.x if round_ % 2 or self.best is None else self.best
             has_cuts = x is not None and self._cut(cut, x, bool(round_) and self.is_close)
             self._step(steps)
             if not (has_cuts or shared) or not self._solve(is_first=not round_):
                 return
-            is_slow = self.gap >= (1 - _LEAST_PROGRESS) * before
-            if self.gap < _SMALL_GAP or (is_slow and (round_ or not (shared or self.is_close))):
+            gap = self.search.gap
+            is_slow = gap >= (1 - _LEAST_PROGRESS) * before
+            if gap < _SMALL_GAP or (is_slow and (round_ or not (shared or self.is_close))):
                 return
 
     def solve_with_integers(self, on_point: Callable[[Array], None] | None = None) -> None:
@@ -125,7 +117,7 @@ class Strengthened:
             is_affordable = self.clock.work_left > self.clock.work - before
             if on_point is not None and x is not None and not self.search.is_settled:
                 on_point(x)
-            if x is None or not (is_affordable and _SMALL_GAP < self.gap < _HOPELESS_GAP):
+            if x is None or not (is_affordable and _SMALL_GAP < self.search.gap < _HOPELESS_GAP):
                 return
             if self._risks:
                 fixed, priced = self._with_risks(self.program.with_integers_at(x))

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
-from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..formulations.switches import NoFiniteM
 from ..masters.base import LicenceLimit
@@ -113,11 +112,7 @@ class Context:
         share /= self.breadth
         if self.has_fixed_coefficients:
             return share * _LEFT_BY_REALLOCATION
-        if (best := self.whole.best) is None:
-            return share
-        wide = _WIDE_GAP * objective_size(self.whole.program, best.objective)
-        gap = best.objective - self.whole.bound
-        return share * gap / wide if 0 <= gap < wide else share
+        return share * min(self.whole.gap / _WIDE_GAP, 1.0)
 
     @property
     def breadth(self) -> float:

@@ -82,14 +82,18 @@ class WithRecourse(Requirement):
         x = self.stage.priced(point.x, recourse)
         return Point(x, self.problem.program.objective(x), point.duals, recourse)
 
-    def own_violations(self, point: Point) -> dict[int, float]:
-        found = {}
-        for c, chance in zip(self.numbers, self.chances, strict=True):
-            assert point.recourse is not None
+    def failing_at(self, point: Point) -> Array:
+        """For each scenario and each of its constraints, whether the point's recourse misses it."""
+        assert point.recourse is not None
+        failing = np.zeros((self.stage.count, len(self.chances)), dtype=bool)
+        for place, chance in enumerate(self.chances):
             misses = self.stage.misses(chance.terms, point.x, point.recourse)
-            failing = np.flatnonzero((misses > self.problem.program.tolerance).any(axis=1))
-            found[c] = float(chance.mass_of(failing).sum())
-        return found
+            failing[:, place] = (misses > self.problem.program.tolerance).any(axis=1)
+        return failing
+
+    def own_violations(self, point: Point) -> dict[int, float]:
+        columns = zip(self.numbers, self.chances, self.failing_at(point).T, strict=True)
+        return {c: float(chance.mass_of(np.flatnonzero(own)).sum()) for c, chance, own in columns}
 
     def is_met(self, point: Point, violations: Sequence[float]) -> bool:
         assert point.recourse is not None

@@ -24,17 +24,6 @@ _GAP = 1e-6
 _RADIUS = 1e6
 
 
-def failing_at(search: Search, point: Point) -> Array:
-    """For each scenario and constraint with recourse, whether the point's recourse misses it."""
-    assert point.recourse is not None
-    own = search.requirement(WithRecourse)
-    failing = np.zeros((own.stage.count, len(own.chances)), dtype=bool)
-    for place, chance in enumerate(own.chances):
-        misses = own.stage.misses(chance.terms, point.x, point.recourse)
-        failing[:, place] = (misses > search.program.tolerance).any(axis=1)
-    return failing
-
-
 class FrozenRecourse:
     """The recourse must be linear. Its scenarios are ranked by Farkas rays."""
 
@@ -44,7 +33,7 @@ class FrozenRecourse:
         self._search, self._x, self._recourse, self._stage = search, point.x, own.solver, own.stage
         self._subproblems = Subproblems(own.solver, own.chances, 0.0, search.clock.work)
         self._scenarios = np.flatnonzero(own.stage.weights)
-        self._failing = failing_at(search, point)
+        self._failing = own.failing_at(point)
 
     def on_rays(self, search: Search, c: int, x: Array) -> Chance:
         """The constraint `c` as rows of the first stage, which show what fails at x."""

@@ -118,6 +118,17 @@ class Search:
             return self.is_infeasible
         return is_within_gap(self.program, self.best.x, self.bound)
 
+    @property
+    def gap(self) -> float:
+        """The share of the objective by which the best point may miss the optimum."""
+        if self.best is None:
+            return np.inf
+        size = objective_size(self.program, self.best.objective)
+        distance = self.best.objective - self.bound
+        if distance <= 0:
+            return 0.0
+        return distance / size if size else np.inf
+
     def raise_bound(self, bound: float) -> None:
         """Record the proved bound of a relaxation: infinite, if that is infeasible."""
         if self.problem.unproved is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..requirements import WithRecourse
-from .safety_factor import SafetyFactor, Trial
+from .checker import Checker, Trial
 from .state import Search
 
 # A large integer steps by this share of its value, since single steps would take too many checks.
@@ -21,10 +21,8 @@ _LEAST_FAILURES = 0.5
 
 
 class Trimming:
-    """The `checker` recounts a first stage on all scenarios, and offers it."""
-
-    def __init__(self, search: Search, checker: SafetyFactor) -> None:
-        self._search, self._checker = search, checker
+    def __init__(self, search: Search) -> None:
+        self._search, self._checker = search, Checker(search)
         self._weights = search.requirement(WithRecourse).stage.weights
 
     def run(self, work: float) -> None:

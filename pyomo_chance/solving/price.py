@@ -30,6 +30,7 @@ from ..modeling.ambiguity import Moments
 from ..recourse.limits import MeanLimits
 from ..recourse.limits import Prices as Duals
 from ..recourse.linear import why_not_linear
+from ..requirements import WithRecourse
 from ..running.clock import Clock
 from ..running.log import Log
 from ..running.run import Run, Settings
@@ -38,7 +39,7 @@ from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_exactly
-from ..search.frozen import FrozenRecourse, failing_at
+from ..search.frozen import FrozenRecourse
 from ..search.risk_line import RiskLine, line_towards, steepest_line
 from ..search.state import Search
 from .fresh import backend_for
@@ -187,7 +188,8 @@ class _Near:
             return self._recourse.best_saving(self._c)
         search, lift = self._search(self._problem)
         point = replace(self._point, x=lift.point(self._point.x))
-        duals = solve_choice(search, Choice(point.x, failing_at(search, point)), None)[1]
+        failing = search.requirement(WithRecourse).failing_at(point)
+        duals = solve_choice(search, Choice(point.x, failing), None)[1]
         if duals is None:
             return None
         priced = search.on(MeanLimits(search.problem).problem_at(duals))

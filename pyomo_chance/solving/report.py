@@ -117,7 +117,7 @@ class ConstraintReport:
         """
         find, self._find_price = self._find_price, None
         # The price comes from plain draws, which do not show a rare risk.
-        return None if find is None or self.route == "importance" else find()
+        return None if find is None else find()
 
     def __getstate__(self) -> dict[str, Any]:
         """A stored report keeps the price, and not the whole problem that it is found from."""

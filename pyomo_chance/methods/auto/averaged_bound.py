@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...algebra.accuracy import objective_size
 from ...algebra.program import LARGEST_COEFFICIENT, Program, Rows
 from ...bounds.averaged import Averages, numbers_in
 from ...bounds.peers import has_peers
@@ -47,9 +46,7 @@ class AveragedBound(Move):
         whole = context.whole
         if whole.parent is not None or whole.problem.unproved is not None or whole.best is None:
             return False
-        size = objective_size(whole.program, whole.best.objective)
-        is_wide = whole.best.objective - whole.bound > _WIDE_GAP * size
-        return is_wide and any(map(has_peers, whole.chances))
+        return whole.gap > _WIDE_GAP and any(map(has_peers, whole.chances))
 
     def allowance(self, context: Context) -> float:
         share = _SHARE_WITH_INTEGERS if context.is_discrete else _SHARE_IF_CONTINUOUS

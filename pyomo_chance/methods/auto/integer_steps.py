@@ -112,6 +112,7 @@ class OutcomeTable:
         own = np.isin(column, columns)
         places, line = np.unique(np.searchsorted(columns, column[own]), return_inverse=True)
         self.steps: Array = (2 * places[:, None] + [0, 1]).ravel()
+        self._places = {step: place for place, step in enumerate(self.steps.tolist())}
         # A line for each entry and direction, and a last line of zeros.
         self._effects = np.zeros((2 * len(line) + 1, chance.count), np.float32)
         self._effects[:-1:2] = (values[:, own] / chance.scale[row[own]]).T
@@ -137,8 +138,10 @@ class OutcomeTable:
         self._deviations += _LEAST_FAULT - self._deviations[min(int(chance.budget), chance.count)]
 
     def apply(self, steps: Array) -> None:
-        for lines in self._lines[:-1][np.isin(self.steps, steps)]:
-            self._values[lines >= 0] += self._effects[lines[lines >= 0]]
+        for step in steps.tolist():
+            if step in self._places:
+                lines = self._lines[self._places[step]]
+                self._values[lines >= 0] += self._effects[lines[lines >= 0]]
 
     def fill(self, faults: Array, codes: Array, allowed: Array, rng: np.random.Generator) -> int:
         """Write the table and each step's code. Returns how many numbers that took."""

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...algebra.accuracy import objective_size
 from ...bounds.narrow_exact import solve_narrowed
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...masters.base import Limits, Status
@@ -163,10 +162,9 @@ class Bounds(Move):
     def applies(self, context: Context) -> bool:
         whole = context.whole
         is_reported = whole.parent is None and whole.problem.stage is None
-        if context.slow_relaxation is not None and whole.best is not None and not context.has_time:
-            size = objective_size(whole.program, whole.best.objective)
-            if whole.best.objective - whole.bound < _FAIR_GAP_IF_LARGE * size:
-                return False
+        is_large = context.slow_relaxation is not None
+        if is_large and whole.gap < _FAIR_GAP_IF_LARGE and not context.has_time:
+            return False
         return is_reported and can_strengthen(context.relaxation)
 
     def allowance(self, context: Context) -> float:
@@ -189,7 +187,7 @@ class Bounds(Move):
         is_affordable = clock.hardest_integer_solve < 2 * clock.work_left
         is_promising = context.has_easy_masters or relaxation.is_close
         # With random right-hand sides the integers are all that the bound still lacks.
-        if (has_fixed and relaxation.gap > _FINE_GAP) or (is_affordable and is_promising):
+        if (has_fixed and relaxation.search.gap > _FINE_GAP) or (is_affordable and is_promising):
             # The integers of so tight a relaxation are a good guess.
             can_guess = has_fixed and context.whole.is_plain
             relaxation.solve_with_integers(context.finish_with_integers_of if can_guess else None)

@@ -239,31 +239,21 @@ class Decomposition:
         """Find the first rays of the chance constraints, at the optimum without those."""
         x, scenarios = relaxed.x, np.flatnonzero(self._stage.weights)
         if relaxed.recourse is not None:
-            scenarios = scenarios[self._failing(relaxed)[scenarios].any(axis=1)]
+            scenarios = scenarios[self._requirement.failing_at(relaxed)[scenarios].any(axis=1)]
         kept = np.zeros_like(self._may_drop[scenarios])
         has_one = self._recourse.feasible(x, scenarios, kept, hasty=relaxed.recourse is None)
         if relaxed.recourse is not None:
             self._subproblems.is_suspect[scenarios[~has_one]] = True
         if self._search.best is not None:
-            self._given_up = self._failing(self._search.best)
-
-    def _failing(self, point: Point) -> Array:
-        """For each scenario and constraint, whether the point's own recourse misses it."""
-        assert point.recourse is not None
-        failing = np.zeros_like(self._may_drop)
-        for c, chance in enumerate(self._chances):
-            misses = self._stage.misses(chance.terms, point.x, point.recourse)
-            failing[:, c] = (misses > self._search.program.tolerance).any(axis=1)
-        return failing
+            self._given_up = self._requirement.failing_at(self._search.best)
 
     def _offer_if_few_fail(self, point: Point) -> None:
         """A point of the relaxation may happen to be an answer."""
         if not self._is_promising(point):
             return
-        if point.recourse is None:
-            dropped = self._may_drop
-        else:
-            dropped = self._failing(point) if self._may_drop.any() else self._may_drop
+        dropped = self._may_drop
+        if point.recourse is not None and dropped.any():
+            dropped = self._requirement.failing_at(point)
         pairs = zip(self._chances, dropped.T, strict=True)
         if all(c.mass_of(np.flatnonzero(own)).sum() <= c.budget for c, own in pairs):
             self._offer(point, dropped)

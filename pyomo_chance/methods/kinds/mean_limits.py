@@ -25,7 +25,6 @@ from ...requirements import WithRecourse, exact_size
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
 from ...search.exact import exact_model, solve_exact
-from ...search.frozen import failing_at
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
@@ -168,7 +167,8 @@ class _Pricing:
                 own.update(prices)
             if not search.is_settled and not mix.is_close_to(priced.best.objective, GAP):
                 with suppress(GaveUp):
-                    self.balance(mix, mix.prices, Choice(point.x, failing_at(search, point)))
+                    failing = search.requirement(WithRecourse).failing_at(point)
+                    self.balance(mix, mix.prices, Choice(point.x, failing))
             has_gained = search.is_better(search.best, before)
             prices = mix.prices if has_gained else choices.prices
             if search.best is not None and not self._is_cheap:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...recourse.linear import LinearRecourse
 from ...requirements import WithRecourse
-from ...search.safety_factor import SafetyFactor
+from ...search.cautious_scenario import CautiousScenario
 from ...search.state import Search
 from ...search.trimming import Trimming
 from ..move import Context, Move
@@ -56,7 +56,7 @@ class Cautious(Move):
 
     def run(self, context: Context) -> None:
         clock = context.whole.clock
-        planner, began = SafetyFactor(context.whole, context.search_quickly), clock.work
+        planner, began = CautiousScenario(context.whole, context.search_quickly), clock.work
         planner.run(_ENOUGH_BEFORE_CUTS if _has_cost_cuts(context) else np.inf)
         if not context.has_time and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
@@ -98,5 +98,4 @@ class Trim(Move):
 
     def run(self, context: Context) -> None:
         search = context.whole
-        checker = SafetyFactor(search, context.search_quickly)
-        Trimming(search, checker).run(max(search.clock.work, _LEAST_WORK_FOR_TRIMMING))
+        Trimming(search).run(max(search.clock.work, _LEAST_WORK_FOR_TRIMMING))
