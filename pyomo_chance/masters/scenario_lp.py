@@ -46,19 +46,32 @@ class Basis:
 
 
 class WarmStart:
-    """HiGHS's own basis, which is turned into numbers only if it has to travel."""
+    """HiGHS's own basis. It travels as numbers, and stays so until a solver needs it."""
 
     def __init__(self, basis: Any) -> None:
-        self.basis = basis
+        self._basis = basis
+        self._numbers: list[bytes] = []
+
+    @property
+    def basis(self) -> Any:
+        if self._basis is None:
+            statuses = {int(own): own for own in highspy.HighsBasisStatus.__members__.values()}
+            basis = highspy.HighsBasis()
+            basis.col_status, basis.row_status = (
+                [statuses[number] for number in own] for own in self._numbers
+            )
+            basis.valid, basis.alien = True, False
+            self._basis = basis
+        return self._basis
 
     def __getstate__(self) -> list[bytes]:
-        return [bytes(map(int, own)) for own in (self.basis.col_status, self.basis.row_status)]
+        if not self._numbers:
+            sides = self._basis.col_status, self._basis.row_status
+            self._numbers = [bytes(map(int, own)) for own in sides]
+        return self._numbers
 
     def __setstate__(self, state: list[bytes]) -> None:
-        statuses = {int(own): own for own in highspy.HighsBasisStatus.__members__.values()}
-        self.basis = basis = highspy.HighsBasis()
-        basis.col_status, basis.row_status = ([statuses[n] for n in own] for own in state)
-        basis.valid, basis.alien = True, False
+        self._basis, self._numbers = None, state
 
 
 class RandomEntries(NamedTuple):

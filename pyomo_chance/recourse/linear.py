@@ -35,7 +35,7 @@ from ..scenarios.terms import Terms
 from .condensed import Condensed, Elimination
 from .multipliers import Mixer, Multipliers
 from .own_rays import OwnRays
-from .workers import LpFamily
+from .workers import LpFamily, work_of_a_solve
 
 Family = LpFamily | Condensed
 
@@ -111,6 +111,10 @@ class LinearRecourse:
         for name in ("_elimination", "_pricers"):
             vars(other).pop(name, None)
         return other
+
+    @property
+    def work_of_a_solve(self) -> float:
+        return work_of_a_solve(self._lp)
 
     def _family(self, lp: ScenarioLp) -> LpFamily:
         return LpFamily(lp, self.stage.features, self._run)

@@ -71,7 +71,7 @@ class MipBatches:
         for start in range(0, len(parts), _BATCHES_AT_ONCE):
             own = parts[start : start + _BATCHES_AT_ONCE]
             batches = [self._lines(x, scenarios[part], dropped[part], is_priced) for part in own]
-            answers = mapped(self._mip.solve, batches, run, len(own) > 1)
+            answers = mapped(self._mip.solve, batches, run, size * _WORK_OF_AN_INTEGER_SOLVE)
             for part, found in zip(own, answers, strict=True):
                 points[part] = found.points
                 is_open[part] = np.isnan(found.points[:, 0]) & ~found.is_infeasible

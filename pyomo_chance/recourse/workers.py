@@ -30,8 +30,10 @@ _LARGEST_CHUNK = 250
 _FIRST_CHUNK_DIVISOR = 10
 _CHUNKS_IN_A_FIRST_WAVE = 2
 _MOST_CHUNKS = 32
-# A chunk of less work than this takes less time than handing it over does.
-_LEAST_WORK_TO_HAND_OVER = 10.0
+# A chunk of less work than this takes less time than handing it to a thread does.
+_LEAST_WORK_FOR_A_THREAD = 3.0
+# The same holds for a Dask worker, to which the program and the bases must travel.
+_LEAST_WORK_FOR_DASK = 30.0
 # A basis is tried on all open scenarios if it fits this share of a probe, since a try costs about
 # that share of a solve.
 _WORTHWHILE_SHARE = 0.004
@@ -47,19 +49,20 @@ _WORK_OF_A_SOLVE = 0.15
 _ENTRIES_IN_A_UNIT = 3_000
 
 
+def work_of_a_solve(lp: ScenarioLp) -> float:
+    return _WORK_OF_A_SOLVE + len(lp.entries[0]) / _ENTRIES_IN_A_UNIT
+
+
 class LpFamily:
     """A `ScenarioLp`, each scenario's last basis, and the bases that have served many."""
 
     def __init__(self, lp: ScenarioLp, features: Array, run: Run) -> None:
         self.lp, self._features, self._run = lp, features, run
+        self._work_of_a_solve = work_of_a_solve(lp)
         self._uses: dict[Basis, int] = {}
         self._starts: dict[int, WarmStart] = {}
         self._latest: WarmStart | None = None
         self._pause, self._left_of_pause = _FIRST_PAUSE, 0
-
-    @property
-    def _work_of_a_solve(self) -> float:
-        return _WORK_OF_A_SOLVE + len(self.lp.entries[0]) / _ENTRIES_IN_A_UNIT
 
     def waves(
         self, limits: Array, scenarios: Array, is_open: Array | None = None, may_fail: bool = True
@@ -96,7 +99,7 @@ class LpFamily:
             wave, waiting = waiting[: size * chunks], waiting[size * chunks :]
             if not len(wave):
                 break
-            parts = np.array_split(wave, -(-len(wave) // size))
+            parts = self._split(wave, size)
             pays = shared >= _LEAST_SHARED * solves
             # One chunk of each wave always looks, since a larger chunk may find what pays.
             results = self._solve(limits, scenarios, parts, looks * (len(parts) if pays else 1))
@@ -117,6 +120,13 @@ class LpFamily:
         elif looks:
             self._pause = _FIRST_PAUSE
 
+    def _split(self, wave: Array, size: int) -> list[Array]:
+        """Chunks of at most this size, and an even number of them, which two cores can share."""
+        count = -(-len(wave) // size)
+        is_worth_sharing = len(wave) * self._work_of_a_solve >= 2 * _LEAST_WORK_FOR_A_THREAD
+        count += count % 2 if is_worth_sharing else 0
+        return np.array_split(wave, min(count, len(wave)))
+
     def _solve(
         self, limits: Array, scenarios: Array, parts: list[Array], sharing: int
     ) -> list[Solved]:
@@ -127,8 +137,7 @@ class LpFamily:
             starts[0] = starts[0] or self._latest
             features = self._features[scenarios[part], : 0 if self.lp.is_fixed else None]
             chunks.append(Chunk(limits[part], features, starts, number < sharing))
-        is_long = len(parts[0]) * self._work_of_a_solve >= _LEAST_WORK_TO_HAND_OVER
-        results = mapped(self.lp.solve, chunks, run, is_long and len(chunks) > 1)
+        results = mapped(self.lp.solve, chunks, run, len(parts[0]) * self._work_of_a_solve)
         for part, solved in zip(parts, results, strict=True):
             for place, start in solved.starts.items():
                 self._starts[int(scenarios[part[place]])] = self._latest = start
@@ -137,16 +146,18 @@ class LpFamily:
         return results
 
 
-def mapped(
-    solve: Callable[[In], Out], chunks: Sequence[In], run: Run, hands_over: bool
-) -> list[Out]:
-    """The time limit is checked before each chunk, and cancels those that have not begun."""
+def mapped(solve: Callable[[In], Out], chunks: Sequence[In], run: Run, work: float) -> list[Out]:
+    """Each chunk takes about this `work`.
+
+    The time limit is checked before each chunk, and cancels those that have not begun.
+    """
+    work = work if len(chunks) > 1 else 0.0
     with ExitStack() as stack:
         futures: list[Any] = []
-        if hands_over and (client := _dask_client()) is not None:
+        if work >= _LEAST_WORK_FOR_DASK and (client := _dask_client()) is not None:
             futures = [client.submit(solve, chunk, pure=False) for chunk in chunks]
             stack.callback(client.cancel, futures)
-        elif hands_over and _cores() > 1:
+        elif work >= _LEAST_WORK_FOR_A_THREAD and _cores() > 1:
             pool = ThreadPoolExecutor(min(_cores(), len(chunks)))
             stack.callback(pool.shutdown, cancel_futures=True)
             futures = [pool.submit(solve, chunk) for chunk in chunks]

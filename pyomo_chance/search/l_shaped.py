@@ -8,7 +8,6 @@ The first steps are taken on growing samples, and integers join in only after th
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,13 +15,12 @@ import numpy as np
 from ..algebra.accuracy import meets, objective_noise, objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
-from ..formulations.extensive import Copies
-from ..masters.base import LicenceLimit
 from ..recourse.linear import LinearRecourse
 from ..recourse.mean_cost import MeanCost
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
+from .batch_start import start_from_batches
 from .cut_master import NO_CONVERGENCE, CutMaster
 from .state import Search
 from .trust_region import TrustRegion
@@ -39,12 +37,6 @@ _SLOW_STEP = 2e-4
 _FREE_SLOW_STEPS = 3
 # A sample is priced in at most so many parts, since each part takes a look at all cuts.
 _MOST_PARTS = 3
-# The start is the optimum on so many whole scenarios. The work grows with their square.
-_START_SCENARIOS = 15
-# They may have this many coefficients in all.
-_START_ENTRIES = 60_000
-# On fewer than these it is no better than a point that is already known.
-_FEWEST_START_SCENARIOS = 5
 # Each sample is this many times the one before.
 _GROWTH = 4
 # A smaller sample says too little of the mean cost.
@@ -60,6 +52,12 @@ _FIRST_STEP_GAP = 2.5e-3
 _MOST_REFINEMENTS = 30
 # Steps that only tighten the bound may take this many times the work that found the point.
 _SHARE_FOR_THE_PROOF = 6.0
+# Such a step goes this share of the way to the master's point. Cuts from near the centre rule out
+# far more than those from far away, and their scenarios are solved sooner.
+_INWARD = 0.15
+# Solving scenarios helps the bound only once the known cuts have said all they can, so the master
+# has this many rounds for that.
+_MOST_ROUNDS_FOR_THE_PROOF = 200
 # The method has converged long before this, unless the solver's duals are wrong.
 _MOST_STEPS = 2_000
 
@@ -123,8 +121,6 @@ class Cutting:
         self._is_modelled = True
         # The place in the sample at which the next pricing begins.
         self._turn = 0
-        # The work at which steps for the bound alone end, once they have begun.
-        self._proof_ends: float | None = None
 
     def start(
         self, search: Search, program: Program, guess: Array | None, goal: Goal
@@ -134,7 +130,7 @@ class Cutting:
         if self._shared.cost is None:
             return self.solve(search, program, x, goal)
         order = search.rng.permutation(self._everyone)
-        if (x := self._on_whole_scenarios(search, program, order, guess)) is None:
+        if (x := start_from_batches(search, program, self._recourse, order, guess)) is None:
             self.master.load(search, program, program.lower)
             if (point := self.master.solve()) is None:
                 return None
@@ -147,22 +143,6 @@ class Cutting:
                 return None
             x = point.x
         return point
-
-    def _on_whole_scenarios(
-        self, search: Search, program: Program, order: Array, guess: Array | None
-    ) -> Array | None:
-        """The optimum on a few scenarios' ordinary rows, unless those are too large to help."""
-        entries = len(self._recourse.terms.row)
-        count = min(_START_SCENARIOS, _START_ENTRIES // entries)
-        if count < _FEWEST_START_SCENARIOS:
-            if guess is not None:
-                return guess
-            count = 1
-        with suppress(GaveUp, LicenceLimit):
-            extensive = Copies(program, self._stage.on(order[:count])).program
-            if (point := search.solve(extensive, offers=False)[1]) is not None:
-                return point.x
-        return guess
 
     def estimate(self, search: Search, program: Program, near: Array, gap: float) -> Point | None:
         """The optimum on all that is known, for which no scenario is solved."""
@@ -195,7 +175,7 @@ class Cutting:
             self._shared.radius,
         )
         before = clock.work
-        centre, work_of_a_step = None, 0.0
+        centre, work_of_a_step, proof_ends = None, 0.0, None
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
             if point is not None and not search.chances and meets(program, point.x):
@@ -205,7 +185,16 @@ class Cutting:
             if self._shared.is_thrifty(clock.work):
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
             before, rays = clock.work, self._ray_counts
-            step, refuted_at = self._step(program, region, centre, goal, gap, clock.work)
+            step = self._step(program, region, centre, goal, gap)
+            refuted_at = np.inf if centre is None else centre.objective
+            if step is None and centre is not None and len(self._sample) == len(self._everyone):
+                if proof_ends is None:
+                    proof_ends = before + _SHARE_FOR_THE_PROOF * (before - self._shared.began)
+                is_thrifty = self._shared.is_thrifty(before)
+                if before <= proof_ends or not is_thrifty:
+                    proved = max(gap, goal.proved_gap if is_thrifty else goal.gap)
+                    level = min(centre.objective - _allowed(program, centre, proved), goal.cutoff)
+                    step, refuted_at = self._step_for_the_proof(program, centre, level)
             if step is None:
                 self._shared.radius = region.radius
                 return centre if centre is not None and centre.objective < goal.cutoff else None
@@ -221,6 +210,21 @@ class Cutting:
                 centre, region.middle = self._accepted(point), point.x
             master.trim(centre.x, point.x)
         raise GaveUp(NO_CONVERGENCE)
+
+    def prove(self, search: Search, program: Program, centre: Point, gap: float) -> None:
+        """Learn cuts until they bound the program to this gap. `centre` is one of its points."""
+        self.master.load(search, program, centre.x)
+        for _ in range(_MOST_STEPS):
+            level = centre.objective - _allowed(program, centre, gap)
+            step, refuted_at = self._step_for_the_proof(program, centre, level)
+            if step is None:
+                return
+            rays = self._ray_counts
+            if (point := self._priced(step, refuted_at)) is None:
+                self._require_new_rays(rays)
+            elif point.recourse is not None and point.objective < centre.objective:
+                centre = self._accepted(point)
+            self.master.trim(centre.x, step.x)
 
     def _solve_without_cost(
         self, search: Search, program: Program, near: Array, cutoff: float
@@ -265,38 +269,39 @@ class Cutting:
         return point
 
     def _step(
-        self,
-        program: Program,
-        region: TrustRegion,
-        centre: Point | None,
-        goal: Goal,
-        gap: float,
-        work: float,
-    ) -> tuple[Point | None, float]:
-        """The next point to price, if any promises enough, and the objective that refutes it."""
+        self, program: Program, region: TrustRegion, centre: Point | None, goal: Goal, gap: float
+    ) -> Point | None:
+        """The next point to price, if any in the region promises enough."""
         if centre is None:
             for radius in region.widening():
                 region.radius = radius if np.isfinite(radius) else region.radius
                 if (step := self._below(program, region, radius, goal.cutoff, None)) is not None:
                     break
-            return step, np.inf
+            return step
         least = _allowed(program, centre, gap)
-        is_thrifty = self._shared.is_thrifty(work)
-        proved = _allowed(program, centre, goal.proved_gap if is_thrifty else goal.gap)
         if len(self._sample) < len(self._everyone):
             noise = _SAMPLE_ACCURACY * self._spread / len(self._sample)
-            least, proved = max(_allowed(program, centre, min(gap, _LEAST_GAIN)), noise), np.inf
-        step = self._below(program, region, region.radius, centre.objective - least, centre)
-        if step is not None or not np.isfinite(proved):
-            return step, centre.objective
-        if self._proof_ends is None:
-            self._proof_ends = work + _SHARE_FOR_THE_PROOF * (work - self._shared.began)
-        if work > self._proof_ends and is_thrifty:
+            least = max(_allowed(program, centre, min(gap, _LEAST_GAIN)), noise)
+        return self._below(program, region, region.radius, centre.objective - least, centre)
+
+    def _step_for_the_proof(
+        self, program: Program, centre: Point, level: float
+    ) -> tuple[Point | None, float]:
+        """A point towards one that the cuts leave below the level, and the cost that refutes it."""
+        if not np.isfinite(level):
             return None, centre.objective
-        # The nearest points that the cuts cannot rule out teach them most.
-        level = min(centre.objective - max(proved, least), goal.cutoff)
-        steps = (self._below(program, region, r, level, centre) for r in region.widening()[1:])
-        return next(filter(None, steps), None), (level + centre.objective) / 2
+        master = self.master
+        master.set_bounds(program.lower, program.upper)
+        for _ in range(_MOST_ROUNDS_FOR_THE_PROOF):
+            far = master.solve()
+            if far is None or far.objective >= level:
+                return None, centre.objective
+            near = master.cut_cost(centre.x + _INWARD * (far.x - centre.x))
+            near = replace(near, duals=far.duals)
+            if master.cut_cost(far.x).objective < level:
+                break
+        # The cost is convex, so a cut that is this high here is above the level further out.
+        return near, centre.objective - _INWARD * (centre.objective - level) / 2
 
     def _below(
         self,

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...algebra.accuracy import meets
 from ...algebra.arrays import Array
 from ...algebra.program import Rows
 from ...bounds.strengthened import Strengthened, can_strengthen
@@ -53,6 +54,8 @@ _IDLE_SHARES = 2
 _RADII = (1e6, 1e9, 1e12)
 # Where giving a constraint up saves cost, these shares of its budget go to the largest savings.
 _SHARES_FOR_SAVINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
+# A row is tight within this share of its largest term, which is far above the solver's noise.
+_TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
 _FIRST_GAP = 2e-2
 # The relaxation gives only a rough bound, so in the end it is solved to this share.
@@ -164,7 +167,7 @@ class Decomposition:
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
         if self._has_choices and search.best is not None and not search.is_settled:
             with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
-                self._tighten_bound(relaxed.x)
+                self._tighten_bound(relaxed)
         if not search.is_settled and (self._has_choices or is_discrete):
             self._bound()
         if search.best is None and self._chances and search.parent is None:
@@ -225,7 +228,7 @@ class Decomposition:
                 self._finish(search.best.x, self._given_up)
         if search.best is not None and self._may_save and not search.is_settled:
             with suppress(GaveUp), run.clock.loose():
-                self._save(search.best.x)
+                self._save(search.best)
 
     @property
     def _work_for_a_round(self) -> float:
@@ -356,36 +359,46 @@ class Decomposition:
             self._keep_cost_rows(cutting)
             self._is_rough = self._is_rough if search.best is before else is_rough
 
-    def _save(self, x: Array) -> None:
+    def _save(self, best: Point) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
-        search, recourse, stage = self._search, self._recourse, self._stage
+        search, everyone, x = self._search, np.arange(self._stage.count), best.x
         for c, ranked in enumerate(self._stand_ins_at(x)):
-            everyone, failures = np.arange(stage.count), 0
-            patterns = np.zeros((2, *self._may_drop.shape), dtype=bool)
-            patterns[1, :, c] = self._may_drop[:, c]
-            kept, freed = (stage.costs(x, recourse.cheapest(x, everyone, p)) for p in patterns)
-            savings = np.nan_to_num(kept - freed)
-            assert search.best is not None
-            most = np.sort(savings * stage.weights)[::-1][: int(ranked.budget) + 1].sum()
-            for share in (
-                _SHARES_FOR_SAVINGS if most > _LEAST_GAIN * abs(search.best.objective) else ()
-            ):
+            savings, failures = self._savings(best, c), 0
+            most = np.sort(savings * self._stage.weights)[::-1][: int(ranked.budget) + 1].sum()
+            if most <= _LEAST_GAIN * abs(best.objective):
+                continue
+            for share in _SHARES_FOR_SAVINGS:
                 discards = [chance.discards(x) for chance in self._stand_ins_at(x)]
                 needed = replace(ranked, budget=np.floor((1 - share) * ranked.budget)).discards(x)
                 others = np.setdiff1d(everyone, needed)
-                tail = Tail(
-                    others,
-                    savings[others],
-                    None if ranked.masses is None else ranked.masses[others],
-                )
-                discards[c] = np.append(
-                    needed, tail.within(ranked.budget - ranked.mass_of(needed).sum()).scenarios
-                )
+                masses = None if ranked.masses is None else ranked.masses[others]
+                room = ranked.budget - ranked.mass_of(needed).sum()
+                saving = Tail(others, savings[others], masses).within(room).scenarios
+                discards[c] = np.append(needed, saving)
                 before = search.best
                 self._finish(x, self._dropped(discards))
                 failures = 0 if search.is_better(search.best, before) else failures + 1
                 if failures >= _IDLE_SHARES:
                     break
+
+    def _savings(self, best: Point, c: int) -> Array:
+        """For each scenario, the cost of recourse that it saves by giving up the constraint `c`."""
+        assert best.recourse is not None
+        stage, savings = self._stage, np.zeros(self._stage.count)
+        chance = self._chances[c]
+        room = -stage.misses(chance.terms, best.x, best.recourse)
+        # Where all its rows have room, giving them up changes nothing.
+        tight = np.flatnonzero((room <= _TIGHT * (1 + chance.magnitude)).any(axis=1))
+        if not len(tight):
+            return savings
+        dropped, costs = np.zeros_like(self._may_drop[tight]), []
+        for gives_up in (False, self._may_drop[tight, c]):
+            dropped[:, c] = gives_up
+            costs.append(
+                stage.costs(best.x, self._recourse.cheapest(best.x, tight, dropped), tight)
+            )
+        savings[tight] = np.nan_to_num(costs[0] - costs[1])
+        return savings
 
     def _valid_rows(self) -> list[Rows]:
         master = self._relaxed.master
@@ -396,16 +409,17 @@ class Decomposition:
         spent = self._search.clock.work - self._subproblems.began
         return max(_SHARE_FOR_THE_BOUND * spent, _LEAST_WORK_FOR_THE_BOUND)
 
-    def _tighten_bound(self, near: Array) -> None:
+    def _tighten_bound(self, relaxed: Point) -> None:
         search, bare, best = self._search, self._bare, self._search.best
         assert best is not None
         self._rays.look_at(best.x, self._given_up)
         quantiles = quantiles_of_rays(search, self._rays)
         if self._stage.cost is not None:
             program = bare.program.relaxed().with_rows(*quantiles)
-            self._relaxed.solve(bare, program, near, Goal(_BOUND_GAP, proved_gap=_BOUND_GAP))
+            is_nearer = relaxed.objective < best.objective and meets(program, relaxed.x)
+            self._relaxed.prove(bare, program, relaxed if is_nearer else best, _BOUND_GAP)
         else:
-            self._relaxed.estimate(bare, bare.program.relaxed(), near, GAP)
+            self._relaxed.estimate(bare, bare.program.relaxed(), relaxed.x, GAP)
         # The rays are counted constraints on the first stage, so the usual bounds apply to them.
         program = search.program.with_rows(*self._valid_rows(), *quantiles)
         counted = search.on(search.problem.first_stage(self._rays.valid()).with_program(program))
