@@ -7,6 +7,8 @@ always hold. A chance constraint may fail at a price, which rises while it does 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...algebra.arrays import Array
@@ -24,10 +26,6 @@ _FEWEST_SCENARIOS = 200
 _MOST_NUMBERS = 2e7
 # Moves times constraints that are compared in one iteration.
 _MOST_CELLS = 60_000
-# A variable that has moved stays put for a random number of iterations in this range.
-_TENURE = (2, 8)
-# A fault's price rises by this factor in each iteration in which its constraint fails.
-_RISE = 1.15
 # All prices fall by this factor while no constraint fails.
 _FALL = 0.96
 # Prices stay in this range around the usual cost, so that they can turn round quickly.
@@ -44,6 +42,8 @@ _CHECKED = 12
 _IDLE_ITERATIONS = 12
 # Iterations are dearer with many constraints, so a turn gets up to this many times the work.
 _MOST_BREADTH = 3.0
+# Where continuous variables must follow, the walk leaves their finish the rest of a turn's work.
+_SHARE_BEFORE_A_FINISH = 0.8
 # An iteration makes about a hundred small calls, whatever the size of the model.
 _WORK_OF_AN_ITERATION = 0.6
 # In a unit of work, this many pairs of a move and a constraint are looked up.
@@ -52,11 +52,26 @@ _CELLS_IN_A_UNIT = 6e4
 _NUMBERS_IN_A_UNIT = 4e6
 
 
+class _Temper(NamedTuple):
+    # A variable that has moved stays put for a random number of iterations in this range.
+    tenure: tuple[int, int]
+    # A fault's price rises by this factor in each iteration in which its constraint fails.
+    rise: float
+
+
+# A walk that gains nothing is followed by one of the other temper. The first roams widely, and the
+# second keeps close to the points that are feasible.
+_TEMPERS = (_Temper(tenure=(2, 8), rise=1.15), _Temper(tenure=(1, 4), rise=1.3))
+
+
 class IntegerWalk(Move):
     name = "integer walk"
     work = 1_500.0
     patience = 2
     uses_solver = False
+
+    def __init__(self) -> None:
+        self._idle_walks = 0
 
     def applies(self, context: Context) -> bool:
         search = context.search
@@ -83,16 +98,14 @@ class IntegerWalk(Move):
         ]
         context.leads = []
         start = leads[-1] if leads else before
+        is_mixed = not search.program.integer.all()
         if start is not None:
-            with search.clock.allowance(
-                search.clock.work_left * (1 if search.program.integer.all() else 0.8)
-            ):
-                _Walk(search, start.x).go()
-        if (
-            search.best is not None
-            and search.best is not before
-            and not search.program.integer.all()
-        ):
+            share = _SHARE_BEFORE_A_FINISH if is_mixed else 1.0
+            with search.clock.allowance(share * search.clock.work_left):
+                _Walk(search, start.x, _TEMPERS[self._idle_walks % len(_TEMPERS)]).go()
+        if search.best is None or search.best is before:
+            self._idle_walks += 1
+        elif is_mixed:
             context.finish_with_integers_of(search.best.x)
 
 
@@ -107,8 +120,8 @@ def _movable(program: Program) -> Array:
 
 
 class _Walk:
-    def __init__(self, search: Search, x: Array) -> None:
-        program = search.program
+    def __init__(self, search: Search, x: Array, temper: _Temper) -> None:
+        program, self._temper = search.program, temper
         self._search, self._rng, self._x = search, search.rng, x.copy()
         self._columns = columns = np.flatnonzero(_movable(program))
         self._ordinary = OrdinarySteps(program, columns, x)
@@ -130,15 +143,11 @@ class _Walk:
         return part
 
     def go(self) -> None:
-        search, clock, stale = (
-            self._search,
-            self._search.clock,
-            np.ones(len(self._tables), dtype=bool),
-        )
+        search, clock = self._search, self._search.clock
+        stale = np.ones(len(self._tables), dtype=bool)
+        most_idle = _IDLE_ITERATIONS * len(self._columns)
         iteration = last_record = 0
-        while clock.work_left > 0 and iteration - last_record < _IDLE_ITERATIONS * len(
-            self._columns
-        ):
+        while clock.work_left > 0 and iteration - last_record < most_idle:
             clock.check_time()
             iteration += 1
             allowed = self._ordinary.allowed(self._x)
@@ -151,14 +160,15 @@ class _Walk:
             if search.is_settled:
                 return
             low, high = (self._usual_cost * side for side in _PRICE_RANGE)
-            factors = np.where(fails, _RISE, 1.0 if fails.any() else _FALL)
+            factors = np.where(fails, self._temper.rise, 1.0 if fails.any() else _FALL)
             self._prices = np.clip(self._prices * factors * _DRIFT, low, high)
             if (steps := self._best_move(allowed, iteration)) is None:
                 if self._resting_until.max() <= iteration:
                     return
                 continue
             self._x[self._columns[steps // 2]] += 1 - 2 * (steps % 2)
-            self._resting_until[steps // 2] = iteration + self._rng.integers(*_TENURE, len(steps))
+            rests = self._rng.integers(*self._temper.tenure, len(steps))
+            self._resting_until[steps // 2] = iteration + rests
             stale[:] = self._codes[:, steps].any(axis=1)
             for c in np.flatnonzero(stale).tolist():
                 self._tables[c].apply(steps)
