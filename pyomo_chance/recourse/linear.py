@@ -203,6 +203,12 @@ class LinearRecourse:
             self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)
         return has_one
 
+    def tightest(self, x: Array, dropped: Array, count: int) -> Array:
+        """So many scenarios with a weight, which the rays show to come closest to failing."""
+        scenarios = np.flatnonzero(self.stage.weights)
+        closeness = self._closeness(self.rays, x, scenarios, dropped[scenarios])
+        return scenarios[np.argsort(-closeness, kind="stable")[:count]]
+
     def _feasible(self, x: Array, scenarios: Array, dropped: Array, hasty: bool) -> Array:
         limits = self.tolerances - self.excess(x, scenarios, dropped)
         activity = self._lp.activity(self._witnesses[scenarios], self._features_of(scenarios))
@@ -284,7 +290,8 @@ class LinearRecourse:
                 values[(own.users[picks] & dropped[:, None]).any(axis=2)] = -OFF
             else:
                 weights = self._mixer.by_feature(part, x)
-                values = features @ weights[:, :-1].T
+                # Column-major, since the worst scenario of each ray is sought most often.
+                values = (weights[:, :-1] @ features.T).T
                 values += weights[:, -1] - is_eased * (part.lines @ self.tolerances)
                 is_idle = dropped[dropping] @ self.users(part).T
                 values[dropping] = np.where(is_idle, -OFF, values[dropping])

@@ -83,7 +83,9 @@ class LpFamily:
         size, chunks = largest, _MOST_CHUNKS
         if looks or may_fail or self._latest is None:
             size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE
-        bases = sorted(self._uses, key=self._uses.__getitem__, reverse=True)[:_MOST_BASES]
+        # A basis that has stopped serving is forgotten, since each try of it takes time.
+        serving = (basis for basis, uses in self._uses.items() if uses)
+        bases = sorted(serving, key=self._uses.__getitem__, reverse=True)[:_MOST_BASES]
         self._uses = {basis: self._uses[basis] // 2 for basis in bases}
         waiting, shared, solves = np.arange(len(limits)), 0, 0
         while len(waiting := waiting[is_open[waiting]]):

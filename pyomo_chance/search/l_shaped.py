@@ -35,6 +35,10 @@ _LEAST_GAIN = 5e-5
 _SLOW_STEP = 2e-4
 # A boundary of few faces is found exactly within this many slow steps.
 _FREE_SLOW_STEPS = 3
+# A probe checks this share of the scenarios. The others seldom show a new ray.
+_PROBED_SHARE = 0.05
+# It checks at least so many, since the known rays rank them only roughly.
+_FEWEST_PROBED = 100
 # A sample is priced in at most so many parts, since each part takes a look at all cuts.
 _MOST_PARTS = 3
 # Each sample is this many times the one before.
@@ -144,6 +148,13 @@ class Cutting:
             x = point.x
         return point
 
+    def probe(self, search: Search, program: Program, near: Array, goal: Goal) -> Point | None:
+        """An estimate of the optimum, for which at most the tightest scenarios are solved."""
+        if self._shared.cost is not None:
+            return self.estimate(search, program, near, goal.gap)
+        count = max(int(_PROBED_SHARE * len(self._everyone)), _FEWEST_PROBED)
+        return self._solve_without_cost(search, program, near, goal.cutoff, count)
+
     def estimate(self, search: Search, program: Program, near: Array, gap: float) -> Point | None:
         """The optimum on all that is known, for which no scenario is solved."""
         self.master.load(search, program, near)
@@ -227,10 +238,13 @@ class Cutting:
             self.master.trim(centre.x, step.x)
 
     def _solve_without_cost(
-        self, search: Search, program: Program, near: Array, cutoff: float
+        self, search: Search, program: Program, near: Array, cutoff: float, count: int | None = None
     ) -> Point | None:
         """Rays close in on a curved boundary ever more slowly. Once their steps hardly change the
-        objective, a growing margin on their rows moves the point inside."""
+        objective, a growing margin on their rows moves the point inside.
+
+        With a `count`, only so many of the tightest scenarios are checked.
+        """
         master, recourse, scenarios = self.master, self._recourse, self._everyone
         master.load(search, program, near)
         margin, may_tighten, last, slow_steps = 0.0, True, -np.inf, 0
@@ -243,6 +257,8 @@ class Cutting:
             if point is None or point.objective >= cutoff:
                 return None
             rays = self._ray_counts
+            if count is not None:
+                scenarios = recourse.tightest(point.x, self._dropped, count)
             if recourse.feasible(point.x, scenarios, self._dropped[scenarios], hasty=True).all():
                 return self._accepted(point)
             has_rows = master.cut_rays(point.x)

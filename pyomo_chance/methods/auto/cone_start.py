@@ -46,6 +46,9 @@ FACTORS = "safety factors"
 def is_wide(context: Context) -> bool:
     """Whether the cone start suits the model."""
     search = context.whole
+    if search.start is not None and FACTORS not in search.run.learned:
+        # The start came from other moves, so those suit the model.
+        return False
     is_random, rows = np.zeros(search.program.size + 1, dtype=bool), 0
     for chance in search.chances:
         terms = chance.terms

@@ -32,10 +32,12 @@ from ...search.recourse_bound import bound_by_cuts, quantiles_of_rays
 from ...search.state import Search
 from ..move import Context, Move
 
-# A round tries up to this many choices on the known rays, which take no scenario's solve.
+# A round tries up to this many choices on the known rays, which take few scenarios' solves.
 _MOST_CHOICES = 12
 # It ends sooner if this many choices in a row bring nothing.
 _IDLE_CHOICES = 3
+# A choice that promises this share of the objective in vain has seen too few rays.
+_FALSE_PROMISE = 0.01
 # So many cuts of the mean cost guide the choice. More would slow its masters down.
 _MOST_COST_ROWS = 400
 # A smaller share of the objective is no gain.
@@ -70,6 +72,10 @@ _PROVED_GAP = 4e-3
 _LEAST_WORK_FOR_A_ROUND = 5_000.0
 # With integers, a round of more work than this counts as a failure even if it found new rays.
 _CHEAP_ROUND = 1_000.0
+# A cheap round whose choice new rays refute counts as this much of a failure.
+_REFUTED_ROUND = 0.25
+# Where choices are probed, one round tries several, and counts as this much.
+_REFUTED_BY_PROBES = 0.5
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
@@ -191,44 +197,58 @@ class Decomposition:
         return self._relaxed.start(bare, program, None if best is None else best.x, goal)
 
     def _choose_and_finish(self, relaxed: Point) -> None:
-        search, run = self._search, self._search.run
-        x, failures = relaxed.x, 0.0
-        with suppress(GaveUp), run.clock.loose():
+        search, clock = self._search, self._search.clock
+        is_discrete = search.program.is_discrete
+        with suppress(GaveUp), clock.loose():
             self._find_first_rays(relaxed)
-        if search.best is not None and search.program.is_discrete:
+        if search.best is not None and is_discrete:
             # What the best point gives up is known to leave an answer, as no other choice is yet.
-            with suppress(GaveUp), run.clock.loose(), run.clock.allowance(self._work_for_a_round):
+            with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 self._finish(search.best.x, self._given_up)
+        self._make_rounds(relaxed.x)
+        is_rugged = not (self._recourse.has_fixed_slopes or is_discrete)
+        has_a_longer_search = len(self._choosers) > 1
+        if is_rugged and has_a_longer_search and search.best and not search.is_settled:
+            # With random slopes there are many local optima, which a brief search does not leave.
+            self._choose = self._choosers[-1]
+            with suppress(GaveUp), clock.loose():
+                self._round(search.best.x)
+        if search.best is not None and self._is_rough:
+            with suppress(GaveUp), clock.loose():
+                self._finish(search.best.x, self._given_up)
+        if search.best is not None and self._may_save and not search.is_settled:
+            with suppress(GaveUp), clock.loose():
+                self._save(search.best)
+
+    def _make_rounds(self, x: Array) -> None:
+        """Choose and finish, until too many rounds in a row have brought nothing."""
+        search, clock, failures = self._search, self._search.clock, 0.0
         for _ in range(_MOST_ROUNDS):
-            if search.is_settled:
+            if search.is_settled or failures >= self._patience:
                 return
-            before, known, work = search.best, len(self._recourse.rays), run.clock.work
-            run.log.phase = "recourse"
-            with suppress(GaveUp), run.clock.loose(), run.clock.allowance(self._work_for_a_round):
+            before, known, began = search.best, len(self._recourse.rays), clock.work
+            search.log.phase = "recourse"
+            with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 x = self._round(x if before is None else before.x)
-            has_learnt = len(self._recourse.rays) > known
-            least = max(_LEAST_GAIN, self._worthwhile * (run.clock.work - work))
+            has_learnt, work = len(self._recourse.rays) > known, clock.work - began
             if search.best is None:
                 if not has_learnt:
                     failures += self._patience / (_LAST_TRIES if len(self._choosers) > 1 else 1)
                     self._choose = self._choosers[-1]
-                    self._rays.recharge(run.rng)
-            elif _gains(search.best, before, least):
+                    self._rays.recharge(search.rng)
+            elif _gains(search.best, before, max(_LEAST_GAIN, self._worthwhile * work)):
                 failures, self._choose = 0.0, self._choosers[0]
             else:
                 # A choice that new rays refuted took few solves, and the next one knows them.
                 is_refuted = has_learnt and search.best is before
-                is_cheap = not search.program.is_discrete or run.clock.work - work < _CHEAP_ROUND
-                failures += 0.25 if is_refuted and is_cheap else 1.0
+                is_cheap = not search.program.is_discrete or work < _CHEAP_ROUND
+                failures += self._weight_of_a_refuted_round if is_refuted and is_cheap else 1.0
                 self._rays.widen()
-            if failures >= self._patience:
-                break
-        if search.best is not None and self._is_rough:
-            with suppress(GaveUp), run.clock.loose():
-                self._finish(search.best.x, self._given_up)
-        if search.best is not None and self._may_save and not search.is_settled:
-            with suppress(GaveUp), run.clock.loose():
-                self._save(search.best)
+
+    @property
+    def _weight_of_a_refuted_round(self) -> float:
+        is_probed = self._stage.cost is None and not self._search.program.is_discrete
+        return _REFUTED_BY_PROBES if is_probed else _REFUTED_ROUND
 
     @property
     def _work_for_a_round(self) -> float:
@@ -299,11 +319,14 @@ class Decomposition:
                 return choice[0]
             cutting, near = Cutting(self._subproblems, choice[1]), choice[0]
             first = search.on(self._at_risks(near).first_stage())
-            point = cutting.estimate(first, first.program, near, _CHOICE_GAP)
+            goal = Goal(_CHOICE_GAP, np.inf if best is None else best.objective)
+            point = cutting.probe(first, first.program, near, goal)
             self._keep_cost_rows(cutting)
             idle = 0 if point is not None and _gains(point, best) else idle + 1
             if point is not None and not idle:
                 best, (at, chosen) = point, choice
+            elif _gains(search.point_at(near), best, _FALSE_PROMISE):
+                self._rays.widen()
             has_news = self._rays.look_at(near if point is None else point.x, choice[1])
             # The first point is wanted soon, and the rays are few as yet.
             if idle >= (_IDLE_CHOICES if has_news else 1) or (search.best is None and not idle):

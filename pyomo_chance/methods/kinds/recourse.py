@@ -16,7 +16,7 @@ from .mean_limits import PriceMeans
 
 # Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
 _SHARE_FOR_WEAK_CUTS = 0.1
-# Where cuts of the cost follow, the first answer gets only this much work, about a second.
+# Where strong cuts follow, the first answer gets only this much work, about a second.
 _ENOUGH_BEFORE_CUTS = 1_000.0
 # An answer that uses less than this share of a budget of risk is worth trimming.
 _WELL_USED = 0.8
@@ -49,7 +49,7 @@ class Cautious(Move):
         # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
         is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
         is_needed = search.best is None and not own.is_small and not is_condensed
-        if _has_cost_cuts(context) and not own.stage.chances:
+        if _has_strong_cuts(context) and own.stage.cost is not None and not own.stage.chances:
             # The first pass of the cuts gives an answer too, only a little later.
             is_needed &= search.clock.has_time_limit
         return is_needed and own.can_be_checked(search.run.settings.size_limit)
@@ -57,15 +57,15 @@ class Cautious(Move):
     def run(self, context: Context) -> None:
         clock = context.whole.clock
         planner, began = CautiousScenario(context.whole, context.search_quickly), clock.work
-        planner.run(_ENOUGH_BEFORE_CUTS if _has_cost_cuts(context) else np.inf)
+        planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
         if not context.has_time and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
 
 
-def _has_cost_cuts(context: Context) -> bool:
-    """Whether cuts of the mean cost will follow, on a first stage without integers."""
+def _has_strong_cuts(context: Context) -> bool:
+    """Whether cuts will follow on a first stage without integers, where they seldom fail."""
     own = context.whole.requirement(WithRecourse)
-    return own.stage.cost is not None and own.why_only_exact is None and not context.is_discrete
+    return own.why_only_exact is None and not context.is_discrete
 
 
 class _DecomposeAfter(Decompose):
