@@ -212,7 +212,7 @@ class Decomposition:
             # With random slopes there are many local optima, which a brief search does not leave.
             self._choose = self._choosers[-1]
             with suppress(GaveUp), clock.loose():
-                self._round(search.best.x)
+                self._round(search.best.x, choices=1)
         if search.best is not None and self._is_rough:
             with suppress(GaveUp), clock.loose():
                 self._finish(search.best.x, self._given_up)
@@ -304,12 +304,12 @@ class Decomposition:
         """The problem in the box, with any variable probabilities as they are at x."""
         return self._boxed.at_risks(self._boxed.risks_at(x))
 
-    def _round(self, x: Array) -> Array:
+    def _round(self, x: Array, choices: int = _MOST_CHOICES) -> Array:
         """Choose what to give up, as well as the known rays allow, and finish with that."""
         search, best, idle = self._search, self._search.best, 0
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
-        for _ in range(_MOST_CHOICES):
+        for _ in range(choices):
             if (choice := self._choice(None if best is None else best.x)) is None:
                 break
             if search.program.is_discrete:
