@@ -113,6 +113,11 @@ class LinearRecourse:
         return other
 
     @property
+    def has_own_rays(self) -> bool:
+        """Whether a ray holds only in the scenario that it came from."""
+        return self._own is not None
+
+    @property
     def work_of_a_solve(self) -> float:
         return work_of_a_solve(self._lp)
 
@@ -162,6 +167,10 @@ class LinearRecourse:
     @cached_property
     def _quick_checkers(self) -> list[Family]:
         lp, condensed = self._lp, self._condensed(is_priced=False)
+        if self.has_own_rays and not condensed and (self.owner >= 0).any():
+            # An ordinary row without any room would make every ray say only that.
+            soft = np.flatnonzero(self.owner >= 0)
+            return [self._family(lp.with_slacks(soft, 0 * soft, -1.0))]
         if condensed or isinstance(lp.matrix, np.ndarray):
             return condensed
         # Without a slack, bounds and equalities fold, which leaves far fewer rows.

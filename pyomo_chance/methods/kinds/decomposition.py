@@ -70,12 +70,12 @@ _LEAST_WORK_FOR_THE_BOUND = 500.0
 _PROVED_GAP = 4e-3
 # A round with integers may always take this much work, about five seconds.
 _LEAST_WORK_FOR_A_ROUND = 5_000.0
-# With integers, a round of more work than this counts as a failure even if it found new rays.
+# With integers, a round is cheap if it takes less work than this.
 _CHEAP_ROUND = 1_000.0
 # A cheap round whose choice new rays refute counts as this much of a failure.
-_REFUTED_ROUND = 0.25
-# Where choices are probed, one round tries several, and counts as this much.
-_REFUTED_BY_PROBES = 0.5
+_REFUTED_CHEAPLY = 0.25
+# A dearer one that still deserves a second try counts as this much.
+_REFUTED_DEARLY = 0.5
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
@@ -241,14 +241,18 @@ class Decomposition:
             else:
                 # A choice that new rays refuted took few solves, and the next one knows them.
                 is_refuted = has_learnt and search.best is before
-                is_cheap = not search.program.is_discrete or work < _CHEAP_ROUND
-                failures += self._weight_of_a_refuted_round if is_refuted and is_cheap else 1.0
+                failures += self._weight_of_a_refuted_round(work) if is_refuted else 1.0
                 self._rays.widen()
 
-    @property
-    def _weight_of_a_refuted_round(self) -> float:
-        is_probed = self._stage.cost is None and not self._search.program.is_discrete
-        return _REFUTED_BY_PROBES if is_probed else _REFUTED_ROUND
+    def _weight_of_a_refuted_round(self, work: float) -> float:
+        """How much of a failure it counts as."""
+        if not self._search.program.is_discrete:
+            # Without a cost, the round has probed several choices.
+            return _REFUTED_DEARLY if self._stage.cost is None else _REFUTED_CHEAPLY
+        if work < _CHEAP_ROUND:
+            return _REFUTED_CHEAPLY
+        # A scenario's own rays say little far from their point, so a first choice often misleads.
+        return _REFUTED_DEARLY if self._recourse.has_own_rays else 1.0
 
     @property
     def _work_for_a_round(self) -> float:
