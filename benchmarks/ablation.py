@@ -3,7 +3,7 @@
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -18,8 +18,18 @@ from pyomo_chance.scenarios.recent_tail import RecentTail
 from pyomo_chance.scenarios.screen import Screen
 from pyomo_chance.search import band_rows
 
-from .catalogue import Result, beside, catalogue, measure
+from . import ambiguity, instances
+from .catalogue import Entry, Result, beside, catalogue, measure
+from .large.__main__ import families as large_families
 from .measuring import show
+
+# A release may lose this much of the objective, in percent.
+OBJECTIVE_LOSS = 0.02
+# A bound that is weaker by this much, in percent, would be noticed in a report.
+GAP_ADDED = 0.1
+# Two runs of the same code seldom differ by more than this factor, so many times in a row.
+NOISE_OF_THE_CLOCK = 1.2
+REPEATS = 2
 
 
 class Switch(NamedTuple):
@@ -58,6 +68,20 @@ def switches() -> dict[str, Switch]:
     }
 
 
+@cache
+def entries(data: Path | None) -> dict[str, Entry]:
+    """The catalogue, and the further instances that some moves were written for."""
+    found = catalogue(data)
+    for instance in [*instances.portfolios(), *(instances.public(data) if data else ())]:
+        found[f"{instance.family}: {instance.name}"] = Entry(instance.build)
+    for name, m, _ in ambiguity.small_models():
+        found[f"ball on {name}"] = Entry(m.clone)
+    for name, family in large_families().items():
+        if "rolling" not in name:
+            found[f"large {name}"] = Entry(lambda family=family: family(0).model())
+    return found
+
+
 def baseline(data: Path | None, family: str) -> tuple[Result, set[str]]:
     used: set[str] = set()
 
@@ -77,13 +101,25 @@ def baseline(data: Path | None, family: str) -> tuple[Result, set[str]]:
     with ExitStack() as stack:
         for name, switch in switches().items():
             stack.enter_context(watched(name, switch))
-        return measure(catalogue(data)[family]), used
+        return measure(entries(data)[family]), used
 
 
-def without(data: Path | None, job: tuple[str, str]) -> Result:
-    switch = switches()[job[0]]
-    with patch.object(switch.owner, switch.name, switch.replacement):
-        return measure(catalogue(data)[job[1]])
+def without(data: Path | None, job: tuple[str, str, Result]) -> dict[str, float]:
+    """What the family loses when the switch is off, beside its baseline."""
+    name, family, usual = job
+    switch, entry = switches()[name], entries(data)[family]
+
+    def measure_without() -> Result:
+        with patch.object(switch.owner, switch.name, switch.replacement):
+            return measure(entry)
+
+    line = beside(measure_without(), usual)
+    # The clock is noisy, so a loss of time counts only if it comes again side by side.
+    for _ in range(REPEATS):
+        if line["time ratio"] > NOISE_OF_THE_CLOCK:
+            again = measure_without().seconds / measure(entry).seconds
+            line["time ratio"] = min(line["time ratio"], again)
+    return line
 
 
 def main() -> None:
@@ -92,7 +128,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=list(switches()), help="what to switch off")
     parser.add_argument("--workers", type=int, default=1)
     given = parser.parse_args()
-    families = list(catalogue(given.data))
+    families = list(entries(given.data))
     with ProcessPoolExecutor(given.workers) as pool:
         found = dict(zip(families, pool.map(partial(baseline, given.data), families), strict=True))
         for name in given.only:
@@ -101,22 +137,19 @@ def main() -> None:
             users.sort(key=lambda family: found[family][0].seconds)
             lines = {}
             for first in range(0, len(users), given.workers):
-                jobs = [(name, family) for family in users[first : first + given.workers]]
-                for job, result in zip(
-                    jobs, pool.map(partial(without, given.data), jobs), strict=True
-                ):
-                    lines[job[1]] = beside(result, found[job[1]][0])
+                some = users[first : first + given.workers]
+                jobs = [(name, family, found[family][0]) for family in some]
+                lines |= zip(some, pool.map(partial(without, given.data), jobs), strict=True)
                 if any(map(_is_a_loss, lines.values())):
                     break
             verdict = "it wins" if any(map(_is_a_loss, lines.values())) else "it wins nowhere"
+            verdict = verdict if users else "no family uses it"
             show(f"Without {name}: {verdict}", pd.DataFrame(lines).T.round(3))
 
 
 def _is_a_loss(line: dict[str, float]) -> bool:
-    """Beyond what a release may lose of the objective, or beyond the noise of the clock."""
-    return (
-        line["objective lost, %"] > 0.02 or line["gap added, %"] > 0.1 or line["time ratio"] > 1.3
-    )
+    is_worse = line["objective lost, %"] > OBJECTIVE_LOSS or line["gap added, %"] > GAP_ADDED
+    return is_worse or line["time ratio"] > NOISE_OF_THE_CLOCK
 
 
 if __name__ == "__main__":

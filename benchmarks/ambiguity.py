@@ -30,7 +30,7 @@ def speed(given: argparse.Namespace) -> None:
     show("The portfolio on 100,000 scenarios", table.groupby("set", sort=False).mean())
 
 
-def _small_models():
+def small_models():
     """Each with its sense. A transport radius is in units of demand; a customer has 25,000."""
     for count in (100, 300, 1_000, 3_000, 10_000):
         for radius in (1, 30):
@@ -57,7 +57,7 @@ def _small_models():
 
 def exact(given: argparse.Namespace) -> None:
     lines = {}
-    for name, m, sense in _small_models():
+    for name, m, sense in small_models():
         (found, seconds), cautious = timed(solve, m), solve(m, method="cvar").objective
         proof, proof_seconds = timed(solve, m, method="big-m", time_limit=given.cap)
         lines[name] = {

@@ -35,7 +35,7 @@ from .band_start import starts_for_random_slopes
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .integer_walk import IntegerWalk
 from .local import LocalSearch, SmoothStart
-from .margins import Margins
+from .margins import LastMargins, Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .other_methods import ActiveSetStart, CvarStart
@@ -84,7 +84,8 @@ def auto(search: Search) -> None:
             BallNeighbourhood(),
         ),
         *(Reallocation(), Staircases(), ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood()),
-        *(Recovery(), Restart(stage=0, failures=6), Bounds(), AveragedBound(has_time), LongProof()),
+        *(Recovery(), Restart(stage=0, failures=6), LastMargins(_search_relaxed)),
+        *(Bounds(), AveragedBound(has_time), LongProof()),
         Restart(stage=2, failures=200),
     ]
     _search(search, moves, auto, effort=1.0, has_time=has_time)

@@ -19,6 +19,8 @@ _MOST_PAIRS = 6_000
 _MOST_HELPING = 14
 # It tries each of those against this many steps that harm it. With none, they fit in 64 bits.
 _MOST_HARMING = 48
+# A constraint's variables often come back to the same values, so it keeps so many tables.
+_MOST_KNOWN = 300
 # A step's code holds its place in a table in the low bits, and counts helping and harming steps
 # above them, so that the sum of codes shows whether a table has that combination.
 _HELPS = 1 << 20
@@ -113,6 +115,9 @@ class OutcomeTable:
         places, line = np.unique(np.searchsorted(columns, column[own]), return_inverse=True)
         self.steps: Array = (2 * places[:, None] + [0, 1]).ravel()
         self._places = {step: place for place, step in enumerate(self.steps.tolist())}
+        # How far each variable has moved, and the tables that were filled at such points.
+        self._moved = np.zeros(len(places), np.int32)
+        self._known: dict[bytes, tuple[Array, Array]] = {}
         # A line for each entry and direction, and a last line of zeros.
         self._effects = np.zeros((2 * len(line) + 1, chance.count), np.float32)
         self._effects[:-1:2] = (values[:, own] / chance.scale[row[own]]).T
@@ -140,14 +145,21 @@ class OutcomeTable:
     def apply(self, steps: Array) -> None:
         for step in steps.tolist():
             if step in self._places:
-                lines = self._lines[self._places[step]]
+                place = self._places[step]
+                self._moved[place // 2] += 1 - 2 * (place % 2)
+                lines = self._lines[place]
                 self._values[lines >= 0] += self._effects[lines[lines >= 0]]
 
     def fill(self, faults: Array, codes: Array, allowed: Array, rng: np.random.Generator) -> int:
         """Write the table and each step's code. Returns how many numbers that took."""
+        if (key := self._moved.tobytes()) in self._known:
+            fault, codes[self.steps] = self._known[key]
+            faults[: len(fault)] = fault
+            return 0
         is_allowed, chance = allowed[self.steps], self._chance
         helping = _at_most(np.flatnonzero(is_allowed & ~self._harms), _MOST_HELPING, rng)
         harming = _at_most(np.flatnonzero(is_allowed & self._harms), _MOST_HARMING, rng)
+        has_all_steps = len(helping) + len(harming) == is_allowed.sum()
         codes[self.steps] = 2 * _HELPS
         codes[self.steps[helping]] = _HELPS + (1 + np.arange(len(helping))) * (len(harming) + 1)
         codes[self.steps[harming]] = _HARMS + 1 + np.arange(len(harming))
@@ -159,6 +171,8 @@ class OutcomeTable:
         means = self._values.mean(axis=1) + self._means[helping, None] + self._means[harming]
         fault += np.maximum(means.max(axis=2), 0.0)
         faults[: fault.size] = np.where(mass > chance.budget, fault, 0.0).ravel()
+        if has_all_steps and len(self._known) < _MOST_KNOWN:
+            self._known[key] = faults[: fault.size].copy(), codes[self.steps]
         return numbers
 
     def _failing(self, helping: Array, harming: Array) -> tuple[Array, int]:

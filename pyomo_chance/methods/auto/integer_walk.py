@@ -40,12 +40,18 @@ _MOST_OFFERS = 200
 _CHECKED = 12
 # A walk ends after this many iterations for each variable without a record.
 _IDLE_ITERATIONS = 12
+# Given time, this many walks in a row may fail.
+_TURNS_WITH_TIME = 10
 # Iterations are dearer with many constraints, so a turn gets up to this many times the work.
-_MOST_BREADTH = 3.0
+_MOST_BREADTH = 2.0
 # Where continuous variables must follow, the walk leaves their finish the rest of a turn's work.
 _SHARE_BEFORE_A_FINISH = 0.8
 # An iteration makes about a hundred small calls, whatever the size of the model.
 _WORK_OF_AN_ITERATION = 0.6
+# Filling a constraint's table takes this much besides its numbers.
+_WORK_OF_A_TABLE = 0.1
+# A table that is known is only copied.
+_WORK_OF_A_KNOWN_TABLE = 0.03
 # In a unit of work, this many pairs of a move and a constraint are looked up.
 _CELLS_IN_A_UNIT = 6e4
 # In a unit of work, this many numbers are compared to fill a table.
@@ -89,7 +95,11 @@ class IntegerWalk(Move):
         return self.work * context.integer_effort * min(context.breadth, _MOST_BREADTH)
 
     def turns_without_gain(self, context: Context) -> int:
-        return 1 if context.effort < 1 else self.patience * (5 if context.has_time else 1)
+        if context.effort < 1:
+            return 1
+        turns = _TURNS_WITH_TIME if context.has_time else self.patience
+        # Where nothing else can repair a new lead, it gets a turn of its own.
+        return turns + (context.is_beyond_the_solver and bool(context.leads))
 
     def run(self, context: Context) -> None:
         search, before = context.search, context.search.best
@@ -153,7 +163,8 @@ class _Walk:
             allowed = self._ordinary.allowed(self._x)
             for c in np.flatnonzero(stale).tolist():
                 numbers = self._tables[c].fill(self._faults[c], self._codes[c], allowed, self._rng)
-                clock.work += 0.1 + numbers / _NUMBERS_IN_A_UNIT
+                clock.work += _WORK_OF_A_TABLE if numbers else _WORK_OF_A_KNOWN_TABLE
+                clock.work += numbers / _NUMBERS_IN_A_UNIT
             fails = self._faults[:, 0] > 0
             if not fails.any() and self._offer():
                 last_record = iteration

@@ -182,6 +182,30 @@ class Margins(Move):
         return point.x
 
 
+class LastMargins(Margins):
+    """A walk seldom leaves its region, so one more solve has margins that fit its best point."""
+
+    work = 1_500.0
+    runs_once = True
+    stage = 1
+
+    def applies(self, context: Context) -> bool:
+        return context.is_beyond_the_solver and super().applies(context)
+
+    def turns_without_gain(self, context: Context) -> int:
+        return 1
+
+    def allowance(self, context: Context) -> float:
+        return self.work * context.effort
+
+    def run(self, context: Context) -> None:
+        search = context.search
+        assert search.best is not None
+        self._search, self._rows = search, [_MarginRows(c) for c in search.chances]
+        self._fit(search.best.x)
+        self._solve(context, Limits(nodes=_NODES, gap=_GAP, start=search.best.x))
+
+
 class _MarginRows:
     def __init__(self, chance: Chance) -> None:
         self._chance, features = chance, chance.pilot.features
