@@ -75,6 +75,14 @@ class CautiousScenario:
         if search.best is None and stage.chances:
             self._add_scenarios(min(self._highest, 1.0) if self._highest > -np.inf else None)
 
+    def build_everything(self) -> None:
+        """Offer the point with every integer at its upper bound, which survives most outages."""
+        program = self._search.program
+        if np.isfinite(program.upper[program.integer]).all():
+            x = self._solve(with_first_integers(self.program(0.0), program.upper))
+            if x is not None:
+                self._checker.offer(self._checker.check(x))
+
     def has_weak_relaxation(self) -> bool:
         """Whether even a few scenarios need long branching, as the rows of a big M do."""
         search = self._search

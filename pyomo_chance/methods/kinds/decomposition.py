@@ -14,16 +14,11 @@ import numpy as np
 
 from ...algebra.accuracy import meets
 from ...algebra.arrays import Array
-from ...algebra.program import Rows
 from ...bounds.strengthened import Strengthened, can_strengthen
 from ...recourse.linear import LinearRecourse
-from ...recourse.ray_chances import RayChances
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
-from ...scenarios.chance import Chance
 from ...scenarios.point import Point
-from ...scenarios.problem import Problem
-from ...scenarios.ranking import Tail
 from ...search.integer_cutting import solve_with_integers
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.no_recourse import name_stranded_scenarios, note_closest
@@ -31,6 +26,8 @@ from ...search.probabilities import offer_with_shares
 from ...search.recourse_bound import bound_by_cuts, quantiles_of_rays
 from ...search.state import Search
 from ..move import Context, Move
+from .choices import Choices
+from .ray_walk import walk_on_rays
 
 # A round tries up to this many choices on the known rays, which take few scenarios' solves.
 _MOST_CHOICES = 12
@@ -38,8 +35,6 @@ _MOST_CHOICES = 12
 _IDLE_CHOICES = 3
 # A choice that promises this share of the objective in vain has seen too few rays.
 _FALSE_PROMISE = 0.01
-# So many cuts of the mean cost guide the choice. More would slow its masters down.
-_MOST_COST_ROWS = 400
 # A smaller share of the objective is no gain.
 _LEAST_GAIN = 1e-5
 # Rounds have stopped gaining long before this, unless they only find new rays.
@@ -50,12 +45,10 @@ _WORTHWHILE_RATE = 5e-8
 _PATIENCE_WITH_TIME = 4
 # Without any point, so many rounds may find neither that nor a ray.
 _LAST_TRIES = 4
-# So many shares for savings in a row may bring nothing.
+# So many choices for savings in a row may bring nothing.
 _IDLE_SHARES = 2
 # A missing bound is put so many typical sizes away, and further if that box is in the way.
 _RADII = (1e6, 1e9, 1e12)
-# Where giving a constraint up saves cost, these shares of its budget go to the largest savings.
-_SHARES_FOR_SAVINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
 # A row is tight within this share of its largest term, which is far above the solver's noise.
 _TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
@@ -149,8 +142,8 @@ class Decomposition:
         self._relaxed = Cutting(self._subproblems, self._may_drop, self._offer_if_few_fail)
         self._bare = search.on(self._boxed.first_stage().with_chances(()))
         self._has_choices = bool(self._may_drop.any() or self._boxed.first_stage().chances)
-        self._cost_rows: list[Rows] = []
-        self._rays = RayChances(self._recourse, self._chances, search.program)
+        self._choices = Choices(search, self._boxed, recourse, self._relaxed.master)
+        self._rays = self._choices.rays
         # What the best point gives up, and whether it was found only to the first gap.
         self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
 
@@ -169,7 +162,7 @@ class Decomposition:
             self._choose_and_finish(relaxed)
         elif is_discrete:
             with suppress(GaveUp), search.clock.loose():
-                first = search.on(self._at_risks(relaxed.x).first_stage())
+                first = self._first_stage_at(relaxed.x)
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
         if self._has_choices and search.best is not None and not search.is_settled:
             with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
@@ -201,6 +194,10 @@ class Decomposition:
         is_discrete = search.program.is_discrete
         with suppress(GaveUp), clock.loose():
             self._find_first_rays(relaxed)
+        has_random_effects = not (self._recourse.has_fixed_slopes or self._recourse.has_own_rays)
+        if search.best is not None and is_discrete and has_random_effects:
+            with suppress(GaveUp), clock.loose():
+                walk_on_rays(search, self._choices, self._recourse, self._check)
         if search.best is not None and is_discrete:
             # What the best point gives up is known to leave an answer, as no other choice is yet.
             with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
@@ -258,7 +255,7 @@ class Decomposition:
     def _work_for_a_round(self) -> float:
         """Integer masters can take any amount, so beside an answer they get what has been spent."""
         search = self._search
-        if self._has_time or search.best is None or not search.program.is_discrete:
+        if search.best is None or not search.program.is_discrete:
             return np.inf
         return max(search.clock.work, _LEAST_WORK_FOR_A_ROUND)
 
@@ -304,9 +301,8 @@ class Decomposition:
     def _goal(self, gap: float = GAP) -> Goal:
         return Goal(gap, np.inf if self._search.best is None else self._search.best.objective)
 
-    def _at_risks(self, x: Array) -> Problem:
-        """The problem in the box, with any variable probabilities as they are at x."""
-        return self._boxed.at_risks(self._boxed.risks_at(x))
+    def _first_stage_at(self, x: Array) -> Search:
+        return self._search.on(self._choices.problem_at(x).first_stage())
 
     def _round(self, x: Array, choices: int = _MOST_CHOICES) -> Array:
         """Choose what to give up, as well as the known rays allow, and finish with that."""
@@ -314,24 +310,25 @@ class Decomposition:
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
         for _ in range(choices):
-            if (choice := self._choice(None if best is None else best.x)) is None:
+            near = self._choices.point(self._choose, None if best is None else best.x)
+            if near is None:
                 break
+            dropped = self._choices.at(near)
             if search.program.is_discrete:
                 # Estimating a choice would take as many integer masters as finishing it does.
-                self._finish(*choice)
-                self._rays.look_at(*choice)
-                return choice[0]
-            cutting, near = Cutting(self._subproblems, choice[1]), choice[0]
-            first = search.on(self._at_risks(near).first_stage())
+                self._finish(near, dropped)
+                self._rays.look_at(near, dropped)
+                return near
+            cutting, first = Cutting(self._subproblems, dropped), self._first_stage_at(near)
             goal = Goal(_CHOICE_GAP, np.inf if best is None else best.objective)
             point = cutting.probe(first, first.program, near, goal)
-            self._keep_cost_rows(cutting)
+            self._choices.learn_cost_from(cutting.master)
             idle = 0 if point is not None and _gains(point, best) else idle + 1
             if point is not None and not idle:
-                best, (at, chosen) = point, choice
+                best, at, chosen = point, near, dropped
             elif _gains(search.point_at(near), best, _FALSE_PROMISE):
                 self._rays.widen()
-            has_news = self._rays.look_at(near if point is None else point.x, choice[1])
+            has_news = self._rays.look_at(near if point is None else point.x, dropped)
             # The first point is wanted soon, and the rays are few as yet.
             if idle >= (_IDLE_CHOICES if has_news else 1) or (search.best is None and not idle):
                 break
@@ -342,68 +339,37 @@ class Decomposition:
         self._finish(at, chosen)
         return at if search.best is None else search.best.x
 
-    def _choice(self, start: Array | None) -> tuple[Array, Array] | None:
-        """A point of the rays in use, and what is best given up there."""
-        search, ranked = self._search, self._rays.in_use()
-        program = self._boxed.program.with_rows(*self._valid_rows(), *self._cost_rows)
-        choice = search.on(search.problem.first_stage(ranked).with_program(program), start)
-        # Half of the work that is left stays for the finish.
-        with search.clock.allowance(search.clock.work_left / 2):
-            self._choose(choice)
-        search.log.phase = "recourse"
-        if choice.best is None:
-            return None
-        x = choice.best.x
-        return x, self._dropped([chance.discards(x) for chance in self._stand_ins_at(x)])
+    def _check(self, x: Array) -> None:
+        """Offer the best point that has the integers of x, if there is one."""
+        self._finish(x, self._choices.at(x), keeps_integers=True)
 
-    def _stand_ins_at(self, x: Array) -> list[Chance]:
-        fixed = self._at_risks(x)
-        budgets = (fixed.chances[c].budget for c in self._stage.chances)
-        return [replace(own, budget=b) for own, b in zip(self._rays.in_use(), budgets, strict=True)]
-
-    def _keep_cost_rows(self, cutting: Cutting) -> None:
-        self._cost_rows += cutting.master.cost_rows
-        del self._cost_rows[:-_MOST_COST_ROWS]
-
-    def _dropped(self, discards: list[Array]) -> Array:
-        dropped = np.tile(self._stage.weights[:, None] == 0, len(discards))
-        for c, scenarios in enumerate(discards):
-            dropped[scenarios, c] = True
-        return dropped
-
-    def _finish(self, x: Array, dropped: Array) -> None:
+    def _finish(self, x: Array, dropped: Array, keeps_integers: bool = False) -> None:
         search, before = self._search, self._search.best
         cutting = Cutting(self._subproblems, dropped, lambda point: self._offer(point, dropped))
         is_rough = before is None and self._stage.cost is not None
-        first = search.on(self._at_risks(x).first_stage())
+        first = self._first_stage_at(x)
+        program = first.program.with_integers_at(x) if keeps_integers else first.program
         goal = self._goal(_FIRST_GAP if is_rough else GAP)
         try:
-            if first.program.is_discrete:
+            if program.is_discrete:
                 solve_with_integers(cutting, first, x, goal, self._has_time)
             else:
-                cutting.solve(first, first.program, x, goal)
+                cutting.solve(first, program, x, goal)
         finally:
-            self._keep_cost_rows(cutting)
+            self._choices.learn_cost_from(cutting.master)
             self._is_rough = self._is_rough if search.best is before else is_rough
 
     def _save(self, best: Point) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
-        search, everyone, x = self._search, np.arange(self._stage.count), best.x
-        for c, ranked in enumerate(self._stand_ins_at(x)):
+        search = self._search
+        for c, budget in enumerate(self._choices.budgets_at(best.x)):
             savings, failures = self._savings(best, c), 0
-            most = np.sort(savings * self._stage.weights)[::-1][: int(ranked.budget) + 1].sum()
+            most = np.sort(savings * self._stage.weights)[::-1][: int(budget) + 1].sum()
             if most <= _LEAST_GAIN * abs(best.objective):
                 continue
-            for share in _SHARES_FOR_SAVINGS:
-                discards = [chance.discards(x) for chance in self._stand_ins_at(x)]
-                needed = replace(ranked, budget=np.floor((1 - share) * ranked.budget)).discards(x)
-                others = np.setdiff1d(everyone, needed)
-                masses = None if ranked.masses is None else ranked.masses[others]
-                room = ranked.budget - ranked.mass_of(needed).sum()
-                saving = Tail(others, savings[others], masses).within(room).scenarios
-                discards[c] = np.append(needed, saving)
+            for dropped in self._choices.with_savings(best.x, c, savings):
                 before = search.best
-                self._finish(x, self._dropped(discards))
+                self._finish(best.x, dropped)
                 failures = 0 if search.is_better(search.best, before) else failures + 1
                 if failures >= _IDLE_SHARES:
                     break
@@ -427,10 +393,6 @@ class Decomposition:
         savings[tight] = np.nan_to_num(costs[0] - costs[1])
         return savings
 
-    def _valid_rows(self) -> list[Rows]:
-        master = self._relaxed.master
-        return [*(rows for rows, _ in master.ray_rows), *master.cost_rows]
-
     @property
     def _work_for_the_bound(self) -> float:
         spent = self._search.clock.work - self._subproblems.began
@@ -448,7 +410,7 @@ class Decomposition:
         else:
             self._relaxed.estimate(bare, bare.program.relaxed(), relaxed.x, GAP)
         # The rays are counted constraints on the first stage, so the usual bounds apply to them.
-        program = search.program.with_rows(*self._valid_rows(), *quantiles)
+        program = search.program.with_rows(*self._choices.valid_rows(), *quantiles)
         counted = search.on(search.problem.first_stage(self._rays.valid()).with_program(program))
         if (
             search.parent is None

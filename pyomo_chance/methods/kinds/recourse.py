@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...algebra.formula import ONE
 from ...recourse.linear import LinearRecourse
 from ...requirements import WithRecourse
 from ...search.cautious_scenario import CautiousScenario
+from ...search.near_integers import binaries_of
 from ...search.state import Search
 from ...search.trimming import Trimming
 from ..move import Context, Move
@@ -57,9 +59,23 @@ class Cautious(Move):
     def run(self, context: Context) -> None:
         clock = context.whole.clock
         planner, began = CautiousScenario(context.whole, context.search_quickly), clock.work
-        planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
-        if not context.has_time and planner.has_weak_relaxation():
+        if _has_outages(context):
+            planner.build_everything()
+        # Beside that point, hard integer solves are not worth the wait.
+        with clock.allowance(np.inf if context.whole.best is None else _ENOUGH_BEFORE_CUTS):
+            planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
+        if not (context.has_time or _has_outages(context)) and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
+
+
+def _has_outages(context: Context) -> bool:
+    """Whether what the binaries provide is random, so that no one scenario may be cautious."""
+    own = context.whole.requirement(WithRecourse)
+    solver, stage = own.solver, own.stage
+    if not (isinstance(solver, LinearRecourse) and stage.chances and context.is_discrete):
+        return False
+    is_binary = np.append(binaries_of(stage.both), False)[solver.terms.variable]
+    return bool((is_binary & (solver.terms.feature != ONE)).any())
 
 
 def _has_strong_cuts(context: Context) -> bool:

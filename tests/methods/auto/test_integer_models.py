@@ -14,8 +14,8 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
 from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.methods.auto.default import auto
-from pyomo_chance.methods.auto.integer_steps import OutcomeTable, faults_of
 from pyomo_chance.methods.auto.margins import Margins
+from pyomo_chance.search.integer_steps import OutcomeTable, faults_of
 from pyomo_chance.search.rounding import around_relaxation
 
 from ...models import report, values

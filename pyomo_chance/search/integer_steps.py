@@ -9,9 +9,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...algebra.arrays import Array, spans, starts_of, sum_by
-from ...algebra.program import Program
-from ...scenarios.chance import Chance
+from ..algebra.arrays import Array, spans, starts_of, sum_by
+from ..algebra.program import Program
+from ..scenarios.chance import Chance
 
 # Pairs of steps that offset each other in a row are sampled beyond this number.
 _MOST_PAIRS = 6_000
