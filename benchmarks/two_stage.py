@@ -5,6 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 import pyomo.environ as pyo
+from scipy import optimize, sparse
 
 from pyomo_chance import ChanceConstraint, Expectation, RandomParam, RecourseVar
 
@@ -132,3 +133,15 @@ class FailingArcs:
         carried = Expectation(unit_cost * sum(m.flow.values())) if unit_cost else 0
         m.cost = pyo.Objective(expr=self.price @ list(m.built.values()) + carried)
         return m
+
+    def failures(self, built: np.ndarray) -> np.ndarray:
+        """A mask of the scenarios that cannot be supplied, by one linear program for all."""
+        count, nodes = self.demand.shape
+        start, end = np.array(self.arcs).T
+        inflow = (np.eye(nodes)[end] - np.eye(nodes)[start]).T[1:]
+        wanted, room = self.demand[:, 1:].ravel(), (self.capacity * built).ravel()
+        matrix = sparse.hstack([sparse.kron(sparse.eye(count), inflow), sparse.eye(len(wanted))])
+        cost = np.append(0 * room, np.ones(len(wanted)))
+        bounds = 0, np.append(room, wanted)
+        found = optimize.milp(cost, constraints=(matrix, wanted, np.inf), bounds=bounds)
+        return found.x[len(room) :].reshape(count, -1).sum(axis=1) > 1e-5

@@ -66,6 +66,27 @@ def test_arcs_that_fail_match_the_extensive_form(only_decomposition):
     assert report(m).objective == pytest.approx(exact.objective, rel=1e-5)
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("seed", range(3))
+def test_arcs_that_may_fail_are_chosen_as_by_the_extensive_form(monkeypatch, seed):
+    plan = FailingArcs(6, 40, seed, neighbours=3)
+    exact = report(plan.model(), method="big-m")
+    assert exact.status == "optimal"
+    without_exact_model(monkeypatch)
+    result = report(m := plan.model())
+    assert result.objective == pytest.approx(exact.objective)
+    assert plan.failures(values(m.built)).sum() <= 4
+
+
+def test_the_bound_beside_a_chance_constraint_is_that_of_the_relaxation(only_decomposition):
+    """The constraint is slack at the newsvendors' optimum, so that is the optimum still."""
+    m, optimum = newsvendors(300)
+    m.rare = ChanceConstraint(expr=sum(m.short.values()) <= 400, probability=0.9)
+    result = report(m)
+    assert result.objective == pytest.approx(optimum, rel=1e-4)
+    assert 0.996 * optimum <= result.bound <= optimum + 1e-6
+
+
 def test_a_project_gets_a_valid_bound_from_its_paths(only_decomposition):
     family = project(0, tasks=14, count=20)
     result, bounded = report(m := family.model()), family.model()

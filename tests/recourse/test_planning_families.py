@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.large.outages import network
 from benchmarks.large.reserves import reserves
 from benchmarks.large.storage import storage
 
@@ -25,3 +26,8 @@ def test_a_grid_in_angles_beats_margins(monkeypatch):
 def test_storage_beats_planning_on_a_few_days(monkeypatch):
     without_exact_model(monkeypatch)
     check(storage(2, seed=0, count=20, hours=12))
+
+
+def test_a_network_with_outages_beats_leaving_out_arcs(monkeypatch):
+    without_exact_model(monkeypatch)
+    check(network(seed=0, nodes=8, count=100, neighbours=3))
