@@ -23,7 +23,7 @@ def level_of(chance: Chance, x: Array) -> float:
     """By how much all outcomes at x must fall for the ball to hold; negative if they may rise."""
     ball = chance.ball
     assert ball is not None
-    mass, margin = ball.mass - ball.given_up, ball.margin(x)
+    mass, margin = ball.mass, ball.margin(x)
     tail = chance.worst(x, mass).between(0, mass).ranked()
     left = tail.weights[::-1].cumsum()[::-1]
     sums = (tail.weights * tail.outcomes)[::-1].cumsum()[::-1]
@@ -41,7 +41,7 @@ def failures_at(chance: Chance, x: Array) -> Tail:
     """The scenarios that would fail, were all outcomes at x moved until the ball just holds."""
     assert chance.ball is not None
     failing = chance.above(x, level_of(chance, x) + chance.ball.margin(x))
-    return failing.within((chance.ball.mass - chance.ball.given_up) * (1 - 1e-9))
+    return failing.within(chance.ball.mass * (1 - 1e-9))
 
 
 def with_more_margin(chance: Chance, share: float) -> Chance:
@@ -56,7 +56,7 @@ def as_cvar(chance: Chance, kept: Array | None = None, failing: float = 0.0) -> 
     """The constraint whose CVaR implies the ball, if only that mass outside `kept` may fail."""
     if (ball := chance.ball) is None:
         return chance
-    left = ball.mass - ball.given_up - failing
+    left = ball.mass - failing
     part = with_more_margin(chance if kept is None else chance.on(kept, 0), ball.mass / left - 1)
     return replace(part, risk=left / part.total_mass, budget=0)
 

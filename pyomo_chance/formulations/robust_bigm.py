@@ -26,15 +26,10 @@ from .quantiles import worst_constants
 from .switches import SMALLEST_M, NoFiniteM, budget_row, implied_box
 
 
-def add_ball(
-    model: ExactModel, chance: Chance, big_m: float | None, may_fail: Array | None = None
-) -> None:
-    """If only the scenarios in `may_fail` get a z, the model proves nothing."""
+def add_ball(model: ExactModel, chance: Chance, big_m: float | None) -> None:
     ball, bare = chance.ball, with_more_margin(chance, -1.0)
     assert ball is not None
     scenarios, rows, limits, quantiles = _limits_of_ball(model, chance, big_m)
-    if may_fail is not None:
-        limits, model.is_exact = limits * np.isin(scenarios, may_fail), False
     used, place = np.unique(scenarios, return_inverse=True)
     free, switched = np.unique(scenarios[limits > 0]), np.flatnonzero(limits > 0)
     t, size = model.program.size, model.program.size + 1 + len(used)
@@ -48,7 +43,7 @@ def add_ball(
         z[np.searchsorted(free, scenarios[switched])], -limits[switched], switched
     )
     mean = Rows.empty(1).plus(u, chance.mass_of(used) / ball.mass, 0)
-    mean = mean.plus(t, ball.given_up / ball.mass - 1)
+    mean = mean.plus(t, -1.0)
     blocks = [distances, bare.rows(*quantiles).plus(t, chance.scale[quantiles[1]])]
     if ball.column == ONE:
         blocks.append(replace(mean, upper=mean.upper - ball.factor))
@@ -101,11 +96,10 @@ def _reach(model: ExactModel, chance: Chance, big_m: float | None) -> float:
     for row, curve in terms.curves.items():
         if features_of(curve):
             spreads[row] += np.ptp(interval(curve, Box(lower, upper, low, high)))
-    left = ball.mass - ball.given_up
-    reach = margin * ball.mass / left + float((spreads / chance.scale).max())
+    reach = margin + float((spreads / chance.scale).max())
     if chance.masses is None:
         # Each unit of t counts for at least the mass that the last whole failure leaves.
-        reach = min(reach, margin * ball.mass / (left - np.ceil(left - 1e-9) + 1))
+        reach = min(reach, margin * ball.mass / (ball.mass - np.ceil(ball.mass - 1e-9) + 1))
     if np.isfinite(reach):
         return float(reach)
     if big_m is None:
@@ -126,6 +120,6 @@ def _start(chance: Chance, used: Array, free: Array, x: Array) -> list[Array]:
     strict = replace(chance, threshold=0 * chance.threshold)
     slacks = ball.margin(x) - strict.all_values(x).max(axis=1)
     order, distances = np.argsort(slacks), np.maximum(slacks, 0.0)
-    last = np.searchsorted(chance.mass_of(order).cumsum(), ball.mass - ball.given_up - 1e-9)
+    last = np.searchsorted(chance.mass_of(order).cumsum(), ball.mass - 1e-9)
     t = distances[order[min(int(last), len(order) - 1)]]
     return [np.array([t]), np.maximum(t - distances[used], 0.0), slacks[free] < 0]

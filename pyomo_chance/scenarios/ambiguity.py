@@ -91,8 +91,6 @@ class Ball:
     # M is `factor` times this column, which may be ONE.
     column: int
     factor: float
-    # Mass that is left out of the scenarios, and counts as failing.
-    given_up: float = 0.0
 
     def margin(self, x: Array) -> float:
         return self.factor * float(np.append(x, 1.0)[self.column])

@@ -72,12 +72,7 @@ def band_points(
     is_coarse = band.search.problem.most_scenarios < search.problem.most_scenarios
     x = band.converge(relaxed, slack=_COARSE_SLACK if is_coarse else 1)
     if x is not None and is_coarse:
-        parts = _subsampled(search, _LAST_FAILURES).chances
-        chances = [_calibrated(*pair, x) for pair in zip(parts, search.chances, strict=True)]
-        coarse, band = (
-            band,
-            _Band(search.on(search.problem.with_chances(chances)), width, steps, work),
-        )
+        coarse, band = band, _Band(_subsampled(search, _LAST_FAILURES), width, steps, work)
         band.start_from(coarse)
         finer = band.converge(relaxed, x)
         x = x if finer is None else finer
@@ -293,15 +288,3 @@ def _subsampled(search: Search, failures: int) -> Search:
 
     chances = (chance.subsample(count(chance), search.rng) for chance in search.chances)
     return search.on(search.problem.with_chances(chances))
-
-
-def _calibrated(part: Chance, whole: Chance, x: Array) -> Chance:
-    """A subsample with the budget that puts its boundary at x where the whole's is."""
-    if part is whole or part.budget <= 100 or whole.is_void:
-        return part
-    worst = whole.worst(x, whole.budget)
-    level = worst.outcomes[worst.first_beyond(whole.budget)]
-    outcomes = part.worst(x, 2 * part.budget).outcomes
-    return replace(
-        part, budget=np.clip(part.budget, (outcomes > level).sum(), (outcomes >= level).sum())
-    )

@@ -20,9 +20,9 @@ _LEAST_GAIN = 2e-5
 # On a large tail each round gains a small share of what the one before did, so it stops sooner.
 _LEAST_GAIN_IF_MANY = 2e-3
 # A convex step sees the worst scenarios only, with this many times the budget's mass.
-WINDOW = 3.0
+_WINDOW = 3.0
 # It sees this much more mass besides, since a small budget's window is easily left.
-WINDOW_BEYOND = 300.0
+_WINDOW_BEYOND = 300.0
 # It takes in the scenarios that its answer misses this many times before it gives up.
 _WIDENINGS = 6
 # A convex step with free integers may be too hard to finish, so it gets this much work.
@@ -40,7 +40,7 @@ def has_large_tails(search: Search) -> bool:
     return is_single and not search.program.is_discrete and not has_few_failures(search)
 
 
-def given_up_at(chance: Chance, x: Array) -> Array:
+def _given_up_at(chance: Chance, x: Array) -> Array:
     return chance.discards(x) if chance.ball is None else failures_at(chance, x).scenarios
 
 
@@ -68,12 +68,12 @@ def descend(search: Search, x: Array) -> None:
 def _convex_step(search: Search, program: Program, x: Array) -> Point | None:
     """The best point at which no more scenarios fail than do at x. It is offered."""
     chances = [chance for chance in search.chances if not chance.is_void]
-    failing = [given_up_at(chance, x) for chance in chances]
+    failing = [_given_up_at(chance, x) for chance in chances]
     seen = [np.empty(0, dtype=int) for _ in chances]
     for _ in range(_WIDENINGS):
         parts, before = [], sum(map(len, seen))
         for i, (chance, lost) in enumerate(zip(chances, failing, strict=True)):
-            mass = WINDOW * chance.budget + WINDOW_BEYOND
+            mass = _WINDOW * chance.budget + _WINDOW_BEYOND
             near = chance.worst(x, mass).within(mass).scenarios
             seen[i] = np.union1d(seen[i], np.setdiff1d(near[chance.mass_of(near) > 0], lost))
             if chance.ball is None:

@@ -47,13 +47,13 @@ def exact_model(search: Search, uses_given_m: bool = False) -> ExactModel:
         return exact_model(search, uses_given_m=True)
 
 
-def solve_exact(search: Search, model: ExactModel, limits: Limits, proves: bool = True) -> Solution:
-    """Offer the answer, and record the bound if the model `proves` and every M is proved."""
+def solve_exact(search: Search, model: ExactModel, limits: Limits) -> Solution:
+    """Offer the answer, and record the bound if every M is proved."""
     left = search.clock.seconds_left
     seconds = min(limits.seconds, left - min(_SHARE_FOR_CLEANING * left, _SECONDS_FOR_CLEANING))
     start = None if search.best is None else model.start_from(search.best)
-    gap = _gap_for(search) if proves else limits.gap
-    limits = replace(limits, seconds=seconds, gap=gap, start=start, prove=proves and model.is_exact)
+    gap = _gap_for(search)
+    limits = replace(limits, seconds=seconds, gap=gap, start=start, prove=model.is_exact)
     solution, point = search.solve(model.program, limits, offers=False)
     if solution.x is not None and point is not None:
         point = _with_its_recourse(search, model, solution.x, point)
@@ -66,7 +66,7 @@ def solve_exact(search: Search, model: ExactModel, limits: Limits, proves: bool 
     # A solver that finds no point although it was given one has proved nothing.
     if limits.prove and (solution.bound < np.inf or search.best is None):
         search.raise_bound(solution.bound)
-    if proves and not model.is_exact:
+    if not model.is_exact:
         search.why_no_answer = "The given big_m is not proved large enough, so nothing is proved."
         search.why_unproved = search.why_no_answer
     if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED) and search.best is None:

@@ -7,7 +7,7 @@ from ...algebra.arrays import Array
 from ...scenarios.point import Point
 from ...search.band_rows import band_points
 from ..move import Context, Move
-from .cone_start import ConeStart, is_wide
+from .cone_start import is_wide
 
 # Once there is an answer, the band's rows get this much work. On many constraints or on a hard
 # integer model they converge slowly, and the finish does the rest.
@@ -18,10 +18,6 @@ _WORK_WITH_INTEGERS = 4_000.0
 _OF_THE_PRICE = 5e-3
 # The same holds if it loses this share of the objective.
 _OF_THE_SIZE = 1e-3
-
-
-def starts_for_random_slopes() -> list[Move]:
-    return [ConeStart(), BandStart()]
 
 
 class BandStart(Move):

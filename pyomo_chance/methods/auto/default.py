@@ -18,33 +18,26 @@ from ...search.finish import finish_exactly
 from ...search.recovery import recover
 from ...search.relaxation import bound_by_relaxation, continuous_relaxation
 from ...search.state import Search
-from ..kinds.balls import (
-    BallNeighbourhood,
-    Calibration,
-    CvarDescent,
-    LastStandIn,
-    RelaxedGuide,
-    StandInStarts,
-)
+from ..kinds.balls import Calibration, CvarDescent, LastStandIn, RelaxedGuide, StandInStarts
 from ..kinds.cones import Cones
 from ..kinds.probabilities import Balance, SharedBudget
 from ..kinds.recourse import recourse_moves
 from ..move import Context, Move, SlowRelaxation
+from .active_set_start import ActiveSetStart
 from .averaged_bound import AveragedBound
-from .band_start import starts_for_random_slopes
+from .band_start import BandStart
 from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
+from .cone_start import ConeStart
 from .integer_walk import IntegerWalk
 from .local import LocalSearch, SmoothStart
 from .margins import LastMargins, Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
-from .other_methods import ActiveSetStart, CvarStart
-from .proof import Bounds, IntegerBound, LongProof, OnlyWay, TinyProof
+from .proof import Bounds, IntegerBound, LongProof, OnlyWay, ShortProof
 from .reallocation import Reallocation
-from .recovering import EasedStart, Recovery
+from .recovering import Recovery
 from .restart import Restart
 from .schedule import run_schedule
-from .short_proof import ShortProof
 from .swapping import Swaps
 
 # In a quick search, each move gets this share of its usual work.
@@ -63,29 +56,31 @@ _EXPLAINING_WORK = 5_000.0
 
 def _starts() -> list[Move]:
     """Here and below, moves are listed in the order in which they get their first turn."""
-    return [
-        *(Cones(), *recourse_moves(), Balance()),
-        *(RelaxedGuide(), Calibration(), StandInStarts(), CvarDescent(), LastStandIn()),
-        SmoothStart(),
-        *(GivenStart(), Corner(), KeepAll(), DiscardAtOnce(), EasedStart(_search_eased)),
-        *(IntegerWalk(), Margins(_search_relaxed), *starts_for_random_slopes(), OnlyWay()),
-    ]
+    for_balls = [RelaxedGuide(), Calibration(), StandInStarts(), CvarDescent(), LastStandIn()]
+    for_other_kinds = [Cones(), *recourse_moves(), Balance(), *for_balls]
+    cheap = [SmoothStart(), GivenStart(), Corner(), KeepAll(), DiscardAtOnce()]
+    dearer = [IntegerWalk(), Margins(_search_relaxed), ConeStart(), BandStart(), OnlyWay()]
+    return [*for_other_kinds, *cheap, *dearer]
 
 
 def auto(search: Search) -> None:
     has_time = search.clock.has_time_limit
     moves = [
-        *(
-            TinyProof(),
-            *_starts(),
-            ShortProof(),
-            IntegerBound(),
-            SharedBudget(),
-            BallNeighbourhood(),
-        ),
-        *(Reallocation(), Staircases(), ActiveSetStart(), CvarStart(), Swaps(), Neighbourhood()),
-        *(Recovery(), Restart(stage=0, failures=6), LastMargins(_search_relaxed)),
-        *(Bounds(), AveragedBound(has_time), LongProof()),
+        *_starts(),
+        ShortProof(),
+        IntegerBound(),
+        SharedBudget(),
+        Reallocation(),
+        Staircases(),
+        ActiveSetStart(),
+        Swaps(),
+        Neighbourhood(),
+        Recovery(),
+        Restart(stage=0, failures=6),
+        LastMargins(_search_relaxed),
+        Bounds(),
+        AveragedBound(has_time),
+        LongProof(),
         Restart(stage=2, failures=200),
     ]
     _search(search, moves, auto, effort=1.0, has_time=has_time)
@@ -117,17 +112,8 @@ def search_with_chooser(search: Search, chooser: Callable[[Search], None]) -> No
     )
 
 
-def _search_eased(search: Search) -> None:
-    _search(search, [DiscardAtOnce(), Reallocation()], _search_eased, effort=1.0)
-
-
 def _search_relaxed(search: Search) -> None:
-    moves = [
-        DiscardAtOnce(),
-        EasedStart(_search_eased),
-        *starts_for_random_slopes(),
-        Reallocation(),
-    ]
+    moves = [DiscardAtOnce(), ConeStart(), BandStart(), Reallocation()]
     _search(search, moves, _search_relaxed, _GUIDING_EFFORT)
 
 

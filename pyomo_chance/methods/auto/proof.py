@@ -1,21 +1,20 @@
 """These moves prove: they solve the exact model, or a relaxation with integers or with cuts."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from ...bounds.narrow_exact import solve_narrowed
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...masters.base import Limits, Status
-from ...requirements import NormalCone, Requirement, VariableProbability, WithRecourse, exact_size
+from ...requirements import NormalCone, WithRecourse, exact_size
 from ...running.stops import GaveUp, OutOfTime
 from ...search.exact import exact_model, solve_exact
 from ...search.relaxation import bound_with_integers, relaxation
 from ...search.state import Search
 from ..move import Context, Move
 
-# An exact model of this share of the cheap size is solved at once.
-_TINY = 0.025
+# A joint row with a random right-hand side has a chain of one step for each failure allowed. The
+# solver's root takes a second on 200 steps and over 20 on 400, however few the rows are.
+_MOST_STEPS = 250
 # Without any answer, an extensive form of up to this size is worth a try.
 _LAST_HOPE = 1e6
 # Given time, any exact model of up to this size is.
@@ -74,18 +73,21 @@ class OnlyWay(Move):
             raise GaveUp(f"The extensive form was not solved ({solution.message}).")
 
 
-class Proof(Move):
+class ShortProof(Move):
     """The exact model, where it is cheap or is the last hope of a model with recourse."""
 
     name = "exact"
     work = 60_000.0
     runs_once = True
-    kind: ClassVar[type[Requirement] | None] = None
+    kind = None
 
     def applies(self, context: Context) -> bool:
         search = context.whole
         if search.best is None and search.problem.stage is not None:
             return _can_prove(context) and exact_size(search.requirements) <= _LAST_HOPE
+        if search.best is not None and search.is_plain and _has_a_long_staircase(search):
+            # Reallocation and the bound of shared risk leave little to prove there.
+            return False
         return _can_prove(context) and _share_of_cheap(search) <= 1
 
     def allowance(self, context: Context) -> float:
@@ -94,15 +96,6 @@ class Proof(Move):
     def run(self, context: Context) -> None:
         search = context.whole
         solve_exact(search, exact_model(search), search.requirements[0].PROOF_LIMITS)
-
-
-class TinyProof(Proof):
-    """A variable probability takes many searches, so a tiny exact model comes before them."""
-
-    kind = VariableProbability
-
-    def applies(self, context: Context) -> bool:
-        return _can_prove(context) and _share_of_cheap(context.whole) <= _TINY
 
 
 class LongProof(Move):
@@ -198,6 +191,14 @@ def _size_limit(search: Search) -> float:
     # A tree's model is far smaller than its size, which counts a copy for each leaf.
     is_tree = stage is not None and stage.lookups is not None
     return limit if is_tree else _SHARE_OF_THE_LIMIT * limit
+
+
+def _has_a_long_staircase(search: Search) -> bool:
+    return any(
+        chance.is_joint and chance.terms.has_fixed_coefficients.any()
+        for chance in search.chances
+        if _MOST_STEPS < chance.budget < chance.total_mass
+    )
 
 
 def _share_of_cheap(search: Search) -> float:

@@ -11,20 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...formulations.balls import as_cvar, failures_at, level_of
-from ...formulations.robust_bigm import add_ball
-from ...masters.base import Limits
 from ...requirements import WassersteinBall
 from ...search.cvar_cuts import cvar_point
 from ...search.descent import (
     INTEGER_WORK,
-    WINDOW,
-    WINDOW_BEYOND,
     descend,
-    given_up_at,
     has_few_failures,
     has_large_tails,
 )
-from ...search.exact import empty_model, solve_exact
 from ...search.finish import finish_exactly
 from ..move import Context, Move
 
@@ -36,12 +30,6 @@ _SHIFTS = 8
 _CLOSE = 2e-5
 # A descent would creep where this share of a ball's mass fails.
 _THIN = 0.85
-# In a neighbourhood, this many scenarios on each side of the boundary may change sides.
-_NEAR = 12
-# One neighbourhood is solved within these limits, since many short solves gain most.
-_NEAR_LIMITS = Limits(nodes=500, gap=1e-5, work=2_000.0)
-# Neighbourhoods seldom gain more often than this.
-_NEIGHBOURHOODS = 6
 
 
 class _BallMove(Move):
@@ -140,33 +128,3 @@ class CvarDescent(_BallMove):
         point = cvar_point(convex, np.inf if before is None else before.objective)
         if point is not None and search.is_better(point, before):
             descend(search, point.x)
-
-
-class BallNeighbourhood(_BallMove):
-    """The exact model in which only the scenarios near the boundary may change sides."""
-
-    name = "neighbourhood"
-
-    def applies(self, context: Context) -> bool:
-        masters = context.whole.masters
-        can_solve = masters.takes_integers and masters.limits_nodes
-        return can_solve and context.whole.best is not None and has_few_failures(context.whole)
-
-    def run(self, context: Context) -> None:
-        search = context.whole
-        for _ in range(_NEIGHBOURHOODS):
-            before, model = search.best, empty_model(search)
-            assert before is not None
-            for chance in (chance for chance in search.chances if not chance.is_void):
-                lost, mass = given_up_at(chance, before.x), WINDOW * chance.budget + 3 * _NEAR
-                ranked = chance.worst(before.x, mass).within(max(mass, WINDOW_BEYOND)).ranked()
-                far = ranked[: max(len(lost) - _NEAR, 0)]
-                near = chance.on(ranked.scenarios[len(far) :], chance.budget - far.mass)
-                if chance.ball is None:
-                    model.add(near)
-                else:
-                    near = replace(near, ball=replace(chance.ball, given_up=far.mass))
-                    add_ball(model, near, None, np.arange(len(lost) - len(far) + _NEAR))
-            solve_exact(search, model, _NEAR_LIMITS, proves=False)
-            if search.is_settled or not search.is_better(search.best, before):
-                return
