@@ -22,7 +22,7 @@ from . import ambiguity, instances
 from .catalogue import Entry, Result, beside, catalogue, measure
 from .large.__main__ import families as large_families
 from .measuring import show
-from .two_stage import Network
+from .two_stage import Purchases
 
 # A release may lose this much of the objective, in percent.
 OBJECTIVE_LOSS = 0.02
@@ -76,8 +76,7 @@ def entries(data: Path | None) -> dict[str, Entry]:
         found[f"{instance.family}: {instance.name}"] = Entry(instance.build)
     for name, m, _ in ambiguity.small_models():
         found[f"ball on {name}"] = Entry(m.clone)
-    # Shedding is cheaper than some fuel here, so it pays to give up scenarios that could be served.
-    found["cheap shedding"] = Entry(lambda: Network(10, 1_000, shedding_cost=40.0).model())
+    found["purchases at random prices"] = Entry(Purchases(2_000).model)
     for name, family in large_families().items():
         if "rolling" not in name:
             found[f"large {name}"] = Entry(lambda family=family: family(0).model())

@@ -145,3 +145,20 @@ class FailingArcs:
         bounds = 0, np.append(room, wanted)
         found = optimize.milp(cost, constraints=(matrix, wanted, np.inf), bounds=bounds)
         return found.x[len(room) :].reshape(count, -1).sum(axis=1) > 1e-5
+
+
+class Purchases:
+    """Demand is bought at random prices, so it pays to leave the dearest scenarios unserved."""
+
+    def __init__(self, count: int, seed: int = 0) -> None:
+        rng = np.random.default_rng(seed)
+        self.demand, self.price = rng.uniform(5, 10, count), rng.lognormal(0, 1, count)
+
+    def model(self) -> Any:
+        m = pyo.ConcreteModel()
+        m.demand, m.price = RandomParam(samples=self.demand), RandomParam(samples=self.price)
+        m.connection, m.bought = pyo.Var(bounds=(0, 20)), RecourseVar(domain=pyo.NonNegativeReals)
+        m.fits = pyo.Constraint(expr=m.bought <= m.connection)
+        m.served = ChanceConstraint(expr=m.bought >= m.demand, probability=0.9)
+        m.cost = pyo.Objective(expr=m.connection + Expectation(m.price * m.bought))
+        return m

@@ -1,5 +1,7 @@
 """Random expression trees, against Pyomo's own evaluation in each scenario."""
 
+import gc
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from pyomo.core.expr import replace_expressions
 from pyomo.core.expr.numeric_expr import MaxExpression
 
-from pyomo_chance import ChanceConstraint, Expectation, RandomParam
+from pyomo_chance import ChanceConstraint, ChanceError, Expectation, RandomParam
 from pyomo_chance.algebra.formula import linearize
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
@@ -121,3 +123,17 @@ def test_many_sparse_rows_match_a_dense_product():
     x = np.linspace(-1, 1, 200)
     found = compiled(m).problem.chances[0].terms.at(x)(data)
     assert found == pytest.approx(data * x + data[:, 7 * np.arange(200) % 200] - 1)
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(was_enabled):
+    m = stock(np.arange(10.0))
+    m.weight = pyo.Param(mutable=True)
+    m.broken = pyo.Constraint(expr=m.weight * next(m.component_data_objects(pyo.Var)) <= 1)
+    (gc.enable if was_enabled else gc.disable)()
+    try:
+        with pytest.raises(ChanceError, match="weight"):
+            report(m)
+        assert gc.isenabled() == was_enabled
+    finally:
+        gc.enable()

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import smps
 from benchmarks.large.project import project
-from benchmarks.two_stage import FailingArcs
+from benchmarks.two_stage import FailingArcs, Purchases
 from pyomo_chance import ChanceConstraint, Expectation, RandomParam, RecourseVar
 from pyomo_chance.methods.kinds.recourse import Cautious
 from pyomo_chance.search import l_shaped
@@ -85,6 +85,16 @@ def test_the_bound_beside_a_chance_constraint_is_that_of_the_relaxation(only_dec
     result = report(m)
     assert result.objective == pytest.approx(optimum, rel=1e-4)
     assert 0.996 * optimum <= result.bound <= optimum + 1e-6
+
+
+def test_the_dearest_scenarios_are_given_up_where_that_saves_most(only_decomposition):
+    plan = Purchases(300)
+    result, demand = report(plan.model()), plan.demand
+    bills, optimum = demand * plan.price, np.inf
+    for connection in np.sort(demand)[-31:]:
+        paid = np.sort(bills[demand <= connection])[:270]
+        optimum = min(optimum, connection + paid.sum() / 300)
+    assert optimum - 1e-5 <= result.objective <= 1.005 * optimum
 
 
 def test_a_project_gets_a_valid_bound_from_its_paths(only_decomposition):

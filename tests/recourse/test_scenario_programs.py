@@ -149,3 +149,20 @@ def test_the_time_limit_is_noticed_before_a_chunk(monkeypatch, equalities):
     recourse, _ = recourse_of(Drawn(0, equalities, 0, 0).model(), monkeypatch, Clock(deadline=0.0))
     with pytest.raises(OutOfTime):
         recourse.priced(np.zeros(FIRST + 1), np.arange(COUNT), np.zeros((COUNT, 1), dtype=bool))
+
+
+def test_an_idle_ordinary_row_does_not_blunt_a_scenarios_own_ray(monkeypatch):
+    """A second plant that is not built has no room, and every scenario holds on the first."""
+    m, yields = pyo.ConcreteModel(), np.linspace(0.9, 1.1, 11)
+    m.size = pyo.Var(range(2), bounds=(0, 20))
+    m.output = RecourseVar(range(2), domain=pyo.NonNegativeReals)
+    m.gain = RandomParam(samples=yields)
+    m.fits = pyo.Constraint(range(2), rule=lambda m, j: m.output[j] <= m.size[j])
+    m.served = ChanceConstraint(expr=m.gain * sum(m.output.values()) >= 9.4, probability=0.8)
+    m.cost = pyo.Objective(expr=m.size[0] + 2 * m.size[1])
+    recourse, problem = recourse_of(m, monkeypatch)
+    everyone, kept = np.arange(11), np.zeros((11, 1), dtype=bool)
+    assert (~recourse.feasible(np.array([10.0, 0.0]), everyone, kept)).sum() == 2
+    rays = recourse.chance_of(problem.chances[0], recourse.rays, problem.program.typical)
+    smaller = np.array([9.2, 0.0])
+    assert list(rays.above(smaller).scenarios) == list(np.flatnonzero(9.2 * yields < 9.4))

@@ -35,6 +35,8 @@ _MOST_CHOICES = 12
 _IDLE_CHOICES = 3
 # A choice that promises this share of the objective in vain has seen too few rays.
 _FALSE_PROMISE = 0.01
+# With a time limit, a choice that gains this share of the objective is finished at once.
+_URGENT_GAIN = 0.02
 # A smaller share of the objective is no gain.
 _LEAST_GAIN = 1e-5
 # Rounds have stopped gaining long before this, unless they only find new rays.
@@ -59,6 +61,8 @@ _BOUND_GAP = 3e-3
 _SHARE_FOR_THE_BOUND = 0.25
 # It may always take this much work, about half a second.
 _LEAST_WORK_FOR_THE_BOUND = 500.0
+# With a time limit, it is tightened whenever the work has grown by this factor.
+_WORK_BETWEEN_BOUNDS = 3.0
 # Where nothing may be given up, the bound is brought this close whatever the work.
 _PROVED_GAP = 4e-3
 # A round with integers may always take this much work, about five seconds.
@@ -144,6 +148,9 @@ class Decomposition:
         self._has_choices = bool(self._may_drop.any() or self._boxed.first_stage().chances)
         self._choices = Choices(search, self._boxed, recourse, self._relaxed.master)
         self._rays = self._choices.rays
+        # The optimum of the relaxation, and the work at which the bound was last tightened.
+        self._relaxed_point: Point | None = None
+        self._bounded_at = 0.0
         # What the best point gives up, and whether it was found only to the first gap.
         self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
 
@@ -154,6 +161,7 @@ class Decomposition:
             self._bound()
             name_stranded_scenarios(search, self._relaxed.master.ray_rows)
             return
+        self._relaxed_point = relaxed
         bound_by_cuts(search, self._relaxed.master, self._rays)
         search.log.phase = "recourse"
         if search.is_settled:
@@ -164,9 +172,8 @@ class Decomposition:
             with suppress(GaveUp), search.clock.loose():
                 first = self._first_stage_at(relaxed.x)
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
-        if self._has_choices and search.best is not None and not search.is_settled:
-            with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
-                self._tighten_bound(relaxed)
+        if self._has_choices:
+            self._tighten_bound()
         if not search.is_settled and (self._has_choices or is_discrete):
             self._bound()
         if search.best is None and self._chances and search.parent is None:
@@ -310,6 +317,7 @@ class Decomposition:
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
         for _ in range(choices):
+            self._bound_in_time()
             near = self._choices.point(self._choose, None if best is None else best.x)
             if near is None:
                 break
@@ -329,8 +337,7 @@ class Decomposition:
             elif _gains(search.point_at(near), best, _FALSE_PROMISE):
                 self._rays.widen()
             has_news = self._rays.look_at(near if point is None else point.x, dropped)
-            # The first point is wanted soon, and the rays are few as yet.
-            if idle >= (_IDLE_CHOICES if has_news else 1) or (search.best is None and not idle):
+            if idle >= (_IDLE_CHOICES if has_news else 1) or self._is_urgent(best):
                 break
         if best is search.best:
             if best is None:
@@ -338,6 +345,13 @@ class Decomposition:
             return x
         self._finish(at, chosen)
         return at if search.best is None else search.best.x
+
+    def _is_urgent(self, estimate: Point | None) -> bool:
+        """Whether it would be the first point, or a gain too large to risk to the time limit."""
+        best = self._search.best
+        if estimate is None or best is None:
+            return estimate is not None
+        return self._has_time and _gains(estimate, best, _URGENT_GAIN)
 
     def _check(self, x: Array) -> None:
         """Offer the best point that has the integers of x, if there is one."""
@@ -358,6 +372,7 @@ class Decomposition:
         finally:
             self._choices.learn_cost_from(cutting.master)
             self._is_rough = self._is_rough if search.best is before else is_rough
+        self._bound_in_time()
 
     def _save(self, best: Point) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
@@ -398,9 +413,21 @@ class Decomposition:
         spent = self._search.clock.work - self._subproblems.began
         return max(_SHARE_FOR_THE_BOUND * spent, _LEAST_WORK_FOR_THE_BOUND)
 
-    def _tighten_bound(self, relaxed: Point) -> None:
-        search, bare, best = self._search, self._bare, self._search.best
-        assert best is not None
+    def _bound_in_time(self) -> None:
+        """The time may run out before the rounds end, and the report should still have a bound."""
+        if self._has_time and self._search.clock.work > _WORK_BETWEEN_BOUNDS * self._bounded_at:
+            self._tighten_bound()
+            bound_by_cuts(self._search, self._relaxed.master, self._rays)
+
+    def _tighten_bound(self) -> None:
+        search, relaxed = self._search, self._relaxed_point
+        if search.best is not None and relaxed is not None and not search.is_settled:
+            with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
+                self._tighten_between(relaxed, search.best)
+            self._bounded_at = search.clock.work
+
+    def _tighten_between(self, relaxed: Point, best: Point) -> None:
+        search, bare = self._search, self._bare
         self._rays.look_at(best.x, self._given_up)
         quantiles = quantiles_of_rays(search, self._rays)
         if self._stage.cost is not None:
