@@ -39,9 +39,9 @@ class Choices:
 
     def valid_rows(self) -> list[Rows]:
         """Rows that hold whatever is given up."""
-        return [*self._ray_rows(), *self._relaxed.cost_rows]
+        return [*self.ray_rows(), *self._relaxed.cost_rows]
 
-    def _ray_rows(self) -> list[Rows]:
+    def ray_rows(self) -> list[Rows]:
         return [rows for rows, _ in self._relaxed.ray_rows]
 
     def learn_cost_from(self, master: CutMaster) -> None:
@@ -50,7 +50,7 @@ class Choices:
         del self._cost_rows[:-_MOST_COST_ROWS]
 
     def stand_in(self, start: Array | None, *cost_rows: Rows) -> Search:
-        program = self._boxed.program.with_rows(*self._ray_rows(), *cost_rows)
+        program = self._boxed.program.with_rows(*self.ray_rows(), *cost_rows)
         problem = self._search.problem.first_stage(self.rays.in_use()).with_program(program)
         return self._search.on(problem, start)
 

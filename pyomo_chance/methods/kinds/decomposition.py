@@ -12,9 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...algebra.accuracy import meets
 from ...algebra.arrays import Array
-from ...bounds.strengthened import Strengthened, can_strengthen
 from ...recourse.linear import LinearRecourse
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
@@ -23,10 +21,10 @@ from ...search.integer_cutting import solve_with_integers
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.no_recourse import name_stranded_scenarios, note_closest
 from ...search.probabilities import offer_with_shares
-from ...search.recourse_bound import bound_by_cuts, quantiles_of_rays
 from ...search.state import Search
 from ..move import Context, Move
 from .choices import Choices
+from .decomposition_bound import RELAXATION_GAP, DecompositionBound
 from .ray_walk import walk_on_rays
 
 # A round tries up to this many choices on the known rays, which take few scenarios' solves.
@@ -55,14 +53,6 @@ _RADII = (1e6, 1e9, 1e12)
 _TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
 _FIRST_GAP = 2e-2
-# The relaxation gives only a rough bound, so in the end it is solved to this share.
-_BOUND_GAP = 3e-3
-# The bound may take this share of the work so far.
-_SHARE_FOR_THE_BOUND = 0.25
-# It may always take this much work, about half a second.
-_LEAST_WORK_FOR_THE_BOUND = 500.0
-# With a time limit, it is tightened whenever the work has grown by this factor.
-_WORK_BETWEEN_BOUNDS = 3.0
 # Where nothing may be given up, the bound is brought this close whatever the work.
 _PROVED_GAP = 4e-3
 # A round with integers may always take this much work, about five seconds.
@@ -148,9 +138,7 @@ class Decomposition:
         self._has_choices = bool(self._may_drop.any() or self._boxed.first_stage().chances)
         self._choices = Choices(search, self._boxed, recourse, self._relaxed.master)
         self._rays = self._choices.rays
-        # The optimum of the relaxation, and the work at which the bound was last tightened.
-        self._relaxed_point: Point | None = None
-        self._bounded_at = 0.0
+        self._bound = DecompositionBound(search, self._bare, self._relaxed, self._choices, has_time)
         # What the best point gives up, and whether it was found only to the first gap.
         self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
 
@@ -158,28 +146,25 @@ class Decomposition:
         search, is_discrete = self._search, self._search.program.is_discrete
         search.log.phase = "relaxation"
         if (relaxed := self._relax()) is None:
-            self._bound()
+            self._bound.by_cuts(with_integers=True)
             name_stranded_scenarios(search, self._relaxed.master.ray_rows)
             return
-        self._relaxed_point = relaxed
-        bound_by_cuts(search, self._relaxed.master, self._rays)
+        self._bound.lowest = relaxed
+        self._bound.by_cuts()
         search.log.phase = "recourse"
         if search.is_settled:
             return
         if self._has_choices:
             self._choose_and_finish(relaxed)
+            self._bound.tighten(self._given_up)
         elif is_discrete:
             with suppress(GaveUp), search.clock.loose():
                 first = self._first_stage_at(relaxed.x)
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
-        if self._has_choices:
-            self._tighten_bound()
         if not search.is_settled and (self._has_choices or is_discrete):
-            self._bound()
+            self._bound.by_cuts(with_integers=True)
         if search.best is None and self._chances and search.parent is None:
-            program = self._boxed.program.with_rows(
-                *(rows for rows, _ in self._relaxed.master.ray_rows)
-            )
+            program = self._boxed.program.with_rows(*self._choices.ray_rows())
             note_closest(search, self._rays, program, relaxed.x)
 
     def _relax(self) -> Point | None:
@@ -191,7 +176,7 @@ class Decomposition:
         if self._has_choices:
             goal = Goal(_FIRST_GAP)
         elif bare.program.is_discrete:
-            goal = Goal(_BOUND_GAP, proved_gap=_BOUND_GAP)
+            goal = Goal(RELAXATION_GAP, proved_gap=RELAXATION_GAP)
         else:
             goal = Goal(GAP / 2, proved_gap=_PROVED_GAP)
         return self._relaxed.start(bare, program, None if best is None else best.x, goal)
@@ -317,7 +302,7 @@ class Decomposition:
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
         for _ in range(choices):
-            self._bound_in_time()
+            self._bound.keep_up(self._given_up)
             near = self._choices.point(self._choose, None if best is None else best.x)
             if near is None:
                 break
@@ -341,7 +326,7 @@ class Decomposition:
                 break
         if best is search.best:
             if best is None:
-                self._bound()
+                self._bound.by_cuts(with_integers=True)
             return x
         self._finish(at, chosen)
         return at if search.best is None else search.best.x
@@ -372,7 +357,7 @@ class Decomposition:
         finally:
             self._choices.learn_cost_from(cutting.master)
             self._is_rough = self._is_rough if search.best is before else is_rough
-        self._bound_in_time()
+        self._bound.keep_up(self._given_up)
 
     def _save(self, best: Point) -> None:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
@@ -402,56 +387,10 @@ class Decomposition:
         dropped, costs = np.zeros_like(self._may_drop[tight]), []
         for gives_up in (False, self._may_drop[tight, c]):
             dropped[:, c] = gives_up
-            costs.append(
-                stage.costs(best.x, self._recourse.cheapest(best.x, tight, dropped), tight)
-            )
+            recourse = self._recourse.cheapest(best.x, tight, dropped)
+            costs.append(stage.costs(best.x, recourse, tight))
         savings[tight] = np.nan_to_num(costs[0] - costs[1])
         return savings
-
-    @property
-    def _work_for_the_bound(self) -> float:
-        spent = self._search.clock.work - self._subproblems.began
-        return max(_SHARE_FOR_THE_BOUND * spent, _LEAST_WORK_FOR_THE_BOUND)
-
-    def _bound_in_time(self) -> None:
-        """The time may run out before the rounds end, and the report should still have a bound."""
-        if self._has_time and self._search.clock.work > _WORK_BETWEEN_BOUNDS * self._bounded_at:
-            self._tighten_bound()
-            bound_by_cuts(self._search, self._relaxed.master, self._rays)
-
-    def _tighten_bound(self) -> None:
-        search, relaxed = self._search, self._relaxed_point
-        if search.best is not None and relaxed is not None and not search.is_settled:
-            with suppress(GaveUp), search.clock.allowance(self._work_for_the_bound):
-                self._tighten_between(relaxed, search.best)
-            self._bounded_at = search.clock.work
-
-    def _tighten_between(self, relaxed: Point, best: Point) -> None:
-        search, bare = self._search, self._bare
-        self._rays.look_at(best.x, self._given_up)
-        quantiles = quantiles_of_rays(search, self._rays)
-        if self._stage.cost is not None:
-            program = bare.program.relaxed().with_rows(*quantiles)
-            is_nearer = relaxed.objective < best.objective and meets(program, relaxed.x)
-            self._relaxed.prove(bare, program, relaxed if is_nearer else best, _BOUND_GAP)
-        else:
-            self._relaxed.estimate(bare, bare.program.relaxed(), relaxed.x, GAP)
-        # The rays are counted constraints on the first stage, so the usual bounds apply to them.
-        program = search.program.with_rows(*self._choices.valid_rows(), *quantiles)
-        counted = search.on(search.problem.first_stage(self._rays.valid()).with_program(program))
-        if (
-            search.parent is None
-            and can_strengthen(counted)
-            and counted.offer(counted.point_at(best.x))
-        ):
-            try:
-                Strengthened(counted).strengthen()
-            finally:
-                search.raise_bound(min(counted.bound, best.objective))
-
-    def _bound(self) -> None:
-        work = np.inf if self._has_time else self._work_for_the_bound
-        bound_by_cuts(self._search, self._relaxed.master, self._rays, work)
 
 
 def _gains(point: Point, before: Point | None, share: float = _LEAST_GAIN) -> bool:
