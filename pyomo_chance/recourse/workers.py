@@ -24,11 +24,15 @@ Out = TypeVar("Out")
 
 # A chunk takes about this much work, so that a time limit is noticed soon.
 _WORK_OF_A_CHUNK = 60.0
+# Each chunk loads a solver of its own, which a smaller one would not repay.
 _SMALLEST_CHUNK = 4
+# A larger one would leave too few chunks to share out.
 _LARGEST_CHUNK = 250
 # The first chunks are this many times smaller, since their rays or bases may settle the rest.
 _FIRST_CHUNK_DIVISOR = 10
+# The first wave has so many, which is enough for two cores.
 _CHUNKS_IN_A_FIRST_WAVE = 2
+# Waves grow to so many chunks. Their results are held in memory together.
 _MOST_CHUNKS = 32
 # A chunk of less work than this takes less time than handing it to a thread does.
 _LEAST_WORK_FOR_A_THREAD = 3.0
@@ -37,15 +41,22 @@ _LEAST_WORK_FOR_DASK = 30.0
 # A basis is tried on all open scenarios if it fits this share of a probe, since a try costs about
 # that share of a solve.
 _WORTHWHILE_SHARE = 0.004
+# The probe has about so many scenarios, so that two of them are that share.
 _PROBE = 500
+# So many bases are kept, since each is probed in every call.
 _MOST_BASES = 400
+# Among fewer scenarios than these, finding a basis costs more than the solves that it saves.
+_FEWEST_FOR_SHARING = 150
 # Chunks look for bases to share while those settle this share of the scenarios.
 _LEAST_SHARED = 0.05
 # After a call in which they did not, none looks for this many times as many scenarios, and after
 # each further such call for twice as long.
 _FIRST_PAUSE = 4
+# The pause grows no further than this, since bases may start to pay as the point settles.
 _LONGEST_PAUSE = 32
+# A warm solve takes this much work however small the program is.
 _WORK_OF_A_SOLVE = 0.15
+# So many nonzeros add one unit to that work.
 _ENTRIES_IN_A_UNIT = 3_000
 
 
@@ -79,7 +90,8 @@ class LpFamily:
             np.clip(_WORK_OF_A_CHUNK / self._work_of_a_solve, _SMALLEST_CHUNK, _LARGEST_CHUNK)
         )
         self._left_of_pause -= len(limits)
-        looks = self.lp.may_share_bases and self._left_of_pause <= 0
+        is_many = len(limits) >= _FEWEST_FOR_SHARING
+        looks = self.lp.may_share_bases and is_many and self._left_of_pause <= 0
         size, chunks = largest, _MOST_CHUNKS
         if looks or may_fail or self._latest is None:
             size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from .optimum import has_exact_form, optimum
 from .parts import RECOURSE
+from .recourse import OVER_THE_LIMIT
 from .terms import ESTIMATION_ERROR
 from .writing import label
 
@@ -195,7 +196,10 @@ class Audit:
             return None, recourse.price and pyo.value(block.recourse_cost)
         y = reported[[label(line) for line in range(len(part.table))]].to_numpy()
         fault = recourse.fault(x, y, part.shares, FAILS_BEYOND)
-        require(fault is None, f"the recourse of {part.name} {fault}")
+        # Under the holdout a limit is met on the training scenarios, and a miss must be reported.
+        is_reported = f"Constraint '{part.name}.limited' misses by" in self.found.message
+        is_excused = fault == OVER_THE_LIMIT and is_reported
+        require(fault is None or is_excused, f"the recourse of {part.name} {fault}")
         return y, recourse.price * part.shares[counts] @ y[counts]
 
     def _check_counts(self, part, x, y):

@@ -9,6 +9,8 @@ from pyomo_chance import ChanceConstraint, CVaR, DecisionRule, Expectation, Rand
 
 MOST_RECOURSE = 2.0
 
+OVER_THE_LIMIT = "passes the limit on its mean"
+
 
 @dataclass(frozen=True)
 class Recourse:
@@ -140,6 +142,5 @@ class LimitedRecourse(Recourse):
     def fault(self, x, y, shares, tolerance):
         own, weights = y[shares > 0], shares[shares > 0]
         tail = (own + np.maximum(own - own[:, None], 0) @ weights / self.share).min()
-        if tail > self.cap + 10 * tolerance:
-            return "passes the limit on its mean"
-        return super().fault(x, y, shares, tolerance)
+        is_over = tail > self.cap + 10 * tolerance
+        return super().fault(x, y, shares, tolerance) or (OVER_THE_LIMIT if is_over else None)
