@@ -20,6 +20,7 @@ _MAIN = "#1f6fb2"
 _ALERT = "#d1495b"
 # Grey for what is only background.
 _MUTED = "#7a7a7a"
+# So many bars show the shape of a tail without showing its noise.
 _BINS = 60
 
 

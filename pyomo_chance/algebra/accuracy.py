@@ -18,6 +18,7 @@ ROUNDING = 1e-14
 _SOLVER_PRECISION = 1e-8
 # Near an objective of 0 no relative gap closes, so this much of the cheapest variable is nothing.
 _NEGLIGIBLE_AMOUNT = 1e-7
+# However dear that variable is, more than this much of the objective always counts.
 _LARGEST_NEGLIGIBLE_COST = 1e-6
 # In an ordered set, a value up to this counts as zero.
 _UNUSED = 1e-6

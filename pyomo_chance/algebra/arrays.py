@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# Large tables are worked through in blocks of so many numbers, which is 16 MB.
+NUMBERS_AT_ONCE = 1 << 21
+
 
 def sum_by(groups: Array, values: Array, count: int) -> Array:
     """The sum of the values in each of `count` groups."""

@@ -14,6 +14,7 @@ from .formula import Node, Quadratic, evaluate, evaluate_all
 
 # HiGHS drops rows with larger coefficients and still reports an optimum.
 LARGEST_COEFFICIENT = 1e15
+# A row may miss by this much and still hold. It is ten times what solvers allow themselves.
 DEFAULT_TOLERANCE = 1e-6
 
 

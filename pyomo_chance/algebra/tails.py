@@ -26,6 +26,7 @@ _PILOT = 2_000
 _RIDGE = 1e-6
 # A band is trusted up to this share of its reach, which leaves room for rounding.
 _SAFE_REACH = 0.99
+# So many scenarios stay in the processor's cache.
 _LINES_AT_ONCE = 1 << 13
 
 

@@ -12,6 +12,7 @@ from ..errors import DataError, warn
 from .labels import is_default_index, is_pandas, listed, match_columns, python_value
 from .sample import Sample, is_dask
 
+# So many numbers are checked at a time, so that a table on disk is never read into memory whole.
 _CHECKED_AT_ONCE = 1 << 20
 
 

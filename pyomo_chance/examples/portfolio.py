@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 
 from pyomo_chance import ChanceConstraint, RandomParam
 
+# The wealth must seldom fall below this share of what is invested.
 FLOOR = 0.95
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import NUMBERS_AT_ONCE, Array
 from ..algebra.program import Program, Rows
 from ..scenarios.features import Features
 from ..scenarios.problem import Problem
@@ -25,7 +25,6 @@ _PRICED = 5
 _PRICED_ENTRIES = 20_000
 # A feature has one harmful side if its net effect on the rows is this share of its whole effect.
 _ONE_SIDED = 0.5
-_NUMBERS_AT_ONCE = 1 << 21
 
 
 class FewScenarios:
@@ -70,7 +69,7 @@ class FewScenarios:
         values = terms.at(np.where(is_boxed, middle, np.clip(both.typical, both.lower, both.upper)))
         width, at_mean = len(self._mean), values(self._mean[None])
         net, whole = np.zeros(width), np.zeros(width)
-        step = max(_NUMBERS_AT_ONCE // max(terms.count, width), 1)
+        step = max(NUMBERS_AT_ONCE // max(terms.count, width), 1)
         for start in range(0, width, step):
             own = np.arange(start, min(start + step, width))
             moved = np.tile(self._mean, (len(own), 1))

@@ -13,7 +13,9 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.program import Rows
 
+# Any multiplier gives a valid limit, so a rough search for the best is enough.
 _BISECTIONS = 7
+# The bisections read a block many times, so it should fit into the processor's cache.
 _NUMBERS_AT_ONCE = 1 << 16
 
 

@@ -13,6 +13,7 @@ _SMALL_MISS = 3e-9
 _LARGE_MISS = 1e-12
 # Gentle tangents are tried first: a steep one moves the point too little for a solver to notice.
 _STEEPNESS = (1e3, STEEP, np.inf)
+# A steeper tangent is scaled down to this, so that the solver's tolerances still suit it.
 _LARGEST_COEFFICIENT = 1e6
 
 

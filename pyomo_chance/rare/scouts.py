@@ -38,8 +38,9 @@ _ROUNDS_IN_A_STRETCH = 7
 _PROGRESS = 1.0
 # Even hundreds of coordinates need fewer rounds than this.
 _MOST_ROUNDS = 280
-# A step grows when it is taken and shrinks otherwise, so that about one in three is taken.
+# A step grows by this factor when it is taken.
 _GROWTH = 1.5
+# It shrinks by this factor otherwise, so that about one step in three is taken.
 _SHRINKAGE = 0.8
 
 

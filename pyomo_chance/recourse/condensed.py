@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import NUMBERS_AT_ONCE, Array
 from ..algebra.matrices import Matrix, dense, entries_of, matrix_of
 from ..masters.folding import OFF
 from ..masters.scenario_lp import FEASIBLE, RandomEntries, ScenarioLp, Solved, loaded
@@ -28,10 +28,11 @@ _LEAST_NORM = 1e-6
 _ROUNDING = 1e-13
 # So many idle rows are not worth the loss of the scenarios' bases.
 _FEW_ROWS = 32
-_NUMBERS_IN_A_BLOCK = 1 << 21
+# In a unit of work, this many values of rows are computed and compared.
 _NUMBERS_IN_A_UNIT_OF_WORK = 30_000
-# So many scenarios of a block are searched for further rays, each for at most so many.
+# So many scenarios of a block are searched for further rays.
 _SCENARIOS_FOR_SPARE_RAYS = 4
+# Each gives at most so many, since the master slows down with rays that never bind.
 _MOST_SPARE_RAYS = 30
 
 
@@ -190,7 +191,7 @@ class Condensed:
     ) -> Iterator[tuple[Array, Solved]]:
         """As `LpFamily.waves`, but in equal blocks."""
         elimination, waiting = self._elimination, np.arange(len(limits))
-        size = _NUMBERS_IN_A_BLOCK // limits.shape[1] + 1
+        size = NUMBERS_AT_ONCE // limits.shape[1] + 1
         self._forget_idle_rows()
         while len(waiting := waiting[is_open[waiting]]):
             self._run.clock.check_time()
@@ -252,7 +253,7 @@ class Condensed:
         elimination = self._elimination
         if not len(elimination.others):
             missed = np.flatnonzero((room.min(axis=0) < -_ROUNDING) & ~elimination.is_implied)
-            missed = missed[:: len(missed) * room.shape[1] // _NUMBERS_IN_A_BLOCK + 1]
+            missed = missed[:: len(missed) * room.shape[1] // NUMBERS_AT_ONCE + 1]
             return 1.0 * (missed[:, None] == np.arange(room.shape[1]))
         found, waiting = [rays[:0]], np.arange(len(rays))
         for _ in range(_MOST_SPARE_RAYS):

@@ -47,13 +47,17 @@ _FOR_A_WITNESS = 0.05
 _NOISE = 1e-9
 # Anything is rounding below this share of the largest of its kind.
 _ROUNDING = 1e-12
-# A scenario is ordered by so many rays, those that are tightest on a sample of so many.
+# Scenarios are ordered by only so many rays, since all would take as long as solving them.
 _RAYS_FOR_ORDER = 120
+# Those are the tightest on a sample of so many scenarios.
 _SCENARIOS_FOR_ORDER = 300
-# Own rays settle no other scenario, so a hasty check still renews this part of them, or so many.
+# Own rays settle no other scenario, so a hasty check still renews one part in so many.
 _PARTS_FOR_OWN_RAYS = 8
+# It renews at least so many, or a small sample would take many steps.
 _FEWEST_OWN_RAYS = 100
+# A check starts on a block this small, since its first rays may make the rest needless.
 _NUMBERS_IN_A_FIRST_BLOCK = 1 << 18
+# Later blocks grow to this many numbers, which is 32 MB.
 _NUMBERS_AT_ONCE = 1 << 22
 
 

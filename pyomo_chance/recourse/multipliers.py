@@ -6,12 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..algebra.arrays import Array, sum_by
+from ..algebra.arrays import NUMBERS_AT_ONCE, Array, sum_by
 from ..algebra.formula import ONE
 from ..algebra.matrices import matrix_of
 from ..scenarios.terms import Terms
-
-_NUMBERS_AT_ONCE = 1 << 21
 
 
 @dataclass
@@ -82,7 +80,7 @@ class Mixer:
     def by_variable(self, multipliers: Multipliers, features: Array, scenarios: Array) -> Array:
         """For each line in its own scenario, its coefficient of each of `variables`."""
         result = np.empty((len(multipliers), len(self.variables)))
-        step = max(_NUMBERS_AT_ONCE // len(self._feature), 1)
+        step = max(NUMBERS_AT_ONCE // len(self._feature), 1)
         for start in range(0, len(result), step):
             part = slice(start, start + step)
             padded = np.pad(features[scenarios[part]], ((0, 0), (0, 1)), constant_values=1.0)

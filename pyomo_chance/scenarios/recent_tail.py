@@ -8,7 +8,9 @@ from ..algebra.arrays import Array
 from .chance import Chance
 from .ranking import Tail
 
+# A pass over fewer scenarios takes less time than keeping a tail does.
 _FEWEST_SCENARIOS = 8_000
+# The tail holds this many times the mass that is wanted, so that it serves nearby points too.
 _WIDENING = 2.0
 
 

@@ -14,14 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array
+from ..algebra.arrays import NUMBERS_AT_ONCE, Array
 from ..algebra.formula import ONE, evaluate
 from ..algebra.program import Program
 from .chance import Chance
 from .lookups import Lookups
 from .terms import Terms
 
-_NUMBERS_AT_ONCE = 1 << 21
 # An equality between large terms holds no better than to this share of them.
 _ROUNDING = 1e-12
 
@@ -117,7 +116,7 @@ class SecondStage:
             terms.coefficient[is_later],
         )
         rows, first = np.unique(row, return_index=True)
-        step = max(_NUMBERS_AT_ONCE // max(len(row), 1), 1)
+        step = max(NUMBERS_AT_ONCE // max(len(row), 1), 1)
         for start in range(0, len(features) if len(row) else 0, step):
             part = slice(start, start + step)
             products = recourse[part][:, column] * coefficient

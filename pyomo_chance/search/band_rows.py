@@ -23,9 +23,11 @@ from .mean_rows import mean_row, shrunk_mean_row
 from .near_integers import binaries_of, projection, within_flips
 from .state import Search
 
-# The first stage draws enough scenarios that about this many may fail, and the second this many.
+# The first stage draws enough scenarios that about this many may fail, to get close quickly.
 _FIRST_FAILURES = 600
+# The second draws enough that this many may, beyond which the rows' noise no longer matters.
 _LAST_FAILURES = 10_000
+# A subsample is copied into memory, so it has at most this many numbers, which is 480 MB.
 _MOST_NUMBERS = 6e7
 # On the first subsample the rows need hold only to this multiple of their noise.
 _COARSE_SLACK = 8.0

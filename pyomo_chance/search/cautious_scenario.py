@@ -22,6 +22,7 @@ from .state import Search
 _LEAST_FACTOR = -1.0
 # It lies at most this far, since a sample seldom has a scenario beyond that.
 _MOST_FACTOR = 5.0
+# So many bisections find the factor to a tenth of a deviation.
 _BISECTIONS = 6
 # They end sooner once a safe point and an unsafe one differ by this share of the objective.
 _CLOSE = 0.02

@@ -15,7 +15,9 @@ from .state import Search
 
 # The master's answers jump about. Cuts taken at their running mean converge several times sooner.
 STEP = 0.25
+# Idle cuts are looked for once in so many solves, since reading the duals takes time.
 _CHECKED_EVERY = 4
+# A cut is dropped once it has been idle at so many looks, and later in a long run.
 _IDLE_CHECKS = 6
 
 

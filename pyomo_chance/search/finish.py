@@ -14,7 +14,9 @@ from .state import Search
 
 # With more scenarios than this, work on those near the boundary and check the rest afterwards.
 FOCUS_FROM = 12_000
+# At least so many count as near, which is more than a finish moves across the boundary.
 _NEAR = 2_500
+# Ranking the scenarios of one constraint takes this much work besides the pass.
 _WORK_OF_A_RANKING = 0.3
 
 

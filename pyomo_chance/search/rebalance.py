@@ -14,6 +14,7 @@ from ..scenarios.ranking import Tail
 from .finish import discards_at, solve_without
 from .pool import Pool
 
+# The levels settle within so many steps.
 _STEPS = 25
 
 

@@ -32,6 +32,7 @@ from .task import Task
 
 # Quick searches go on until every risk is within this factor of its aim, or twice far below it.
 _NEAR = 8.0
+# They stop after so many in any case, since the risk may swing back and forth.
 _MOST_QUICK_SEARCHES = 6
 # They have this share of the last search's draws.
 _QUICK_SHARE = 0.3
@@ -39,6 +40,7 @@ _QUICK_SHARE = 0.3
 _ASTRAY = 1.3
 # With integers or recourse, the draws are few and the risk moves in steps, so more is usual.
 _ASTRAY_ON_FEW_DRAWS = 3.0
+# A search that strays from its draws starts again, but only so many times.
 _MOST_ATTEMPTS = 4
 # An estimate that cannot be trusted counts as this multiple of the risk that is allowed.
 _RISK_IF_FLAWED = 6.0

@@ -17,6 +17,7 @@ _SHRINKING = 8.0
 _MOST_SHRINKINGS = 8
 # So many bisections then find the largest radius to a few percent.
 _BISECTIONS = 7
+# A message names so many constraints, to stay readable.
 _MOST_NAMED = 3
 
 

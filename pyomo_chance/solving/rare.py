@@ -39,9 +39,11 @@ _FINE = Effort(scouts=300, batch=20_000, most_draws=400_000, precision=0.01)
 _ROUGH_WITH_RECOURSE = Effort(scouts=60, batch=1_500, most_draws=1_500, precision=0.1)
 _FINE_WITH_RECOURSE = Effort(scouts=120, batch=4_000, most_draws=40_000, precision=0.025)
 
-# Streams 0 to 2 are those of plain draws. The search never sees the last two of these.
+# Streams 0 to 2 are those of plain draws.
 STREAM_OF_THE_SEARCH = 3
+# `validate` has draws of its own, which the search never sees.
 STREAM_OF_VALIDATE = 4
+# So has the last check, whose estimate would otherwise be biased.
 _STREAM_OF_THE_GATE = 5
 
 

@@ -18,15 +18,19 @@ from .assessors import Importance
 from .rare import STREAM_OF_THE_SEARCH, generator, with_recourse_on
 from .task import Task
 
-# The first search is on draws without weights, at a risk that so many show well.
+# The first search is on draws without weights, at a risk that those show well.
 _FIRST_RISK = 0.05
+# So many draws have 200 failures at that risk.
 _DRAWS_AT_FIRST = 4_000
 # About one draw in ten counts fully, and a point can fit a few of those for each variable or row.
 _DRAWS_FOR_A_VARIABLE = 500
+# Fewer draws than these would leave the risk uncertain by more than a few percent.
 _FEWEST_DRAWS = 16_000
+# More than these would slow every search down for little gain.
 _MOST_DRAWS = 50_000
-# Integers and recourse make the search far slower on many scenarios.
+# Integers make the search far slower on many scenarios.
 _DRAWS_WITH_INTEGERS = 4_000
+# Recourse takes a linear program for each of them.
 _DRAWS_WITH_RECOURSE = 2_500
 # So many values take 80 MB.
 _MOST_NUMBERS = 1e7

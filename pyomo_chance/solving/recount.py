@@ -16,6 +16,7 @@ from ..scenarios.worst_case import worst_case_risk
 from .assessors import Assessor, Importance
 from .report import ConstraintReport, RowFigures, percent
 
+# A message names so many of the rows that fail most, to stay readable.
 _ROWS_NAMED = 3
 
 

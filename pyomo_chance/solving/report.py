@@ -18,7 +18,10 @@ from .markup import notes_html, summary_html, table_html
 
 T = TypeVar("T")
 
-_MOST_LINES, _MOST_NOTES = 30, 8
+# A printed report lists so many constraints, which is about a screen.
+_MOST_LINES = 30
+# It has the notes of so many, since each takes several lines.
+_MOST_NOTES = 8
 # A gap beyond this says more about the bound than about the answer.
 _WEAK_GAP = 0.025
 # A smaller risk would lose its digits as a percentage.

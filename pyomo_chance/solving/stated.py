@@ -48,8 +48,9 @@ _FEWEST_DRAWS = 10_000
 _MOST_DRAWS = 1_000_000
 # So many values, over all members of the parameters, take 80 MB.
 _MOST_NUMBERS = 1e7
-# Recourse takes a linear program for each scenario, so it gets fewer failures and fewer draws.
+# Recourse takes a linear program for each scenario, so its sample has fewer failures.
 _FAILURES_WITH_RECOURSE = 100
+# For the same reason it starts from fewer draws.
 _FEWEST_DRAWS_WITH_RECOURSE = 2_000
 # The extensive form has a copy of the recourse and a binary for each scenario.
 _DRAWS_IF_EXTENSIVE = 200
@@ -57,6 +58,7 @@ _DRAWS_IF_EXTENSIVE = 200
 _DRAWS_IF_INTEGER = 1_000
 # The check has so many times the solve's draws, so that its own error is the smaller.
 _CHECK_FACTOR = 20
+# With recourse it has fewer, since each takes a linear program.
 _CHECK_FACTOR_WITH_RECOURSE = 10
 # The check only counts, so it may pass the limits on draws and numbers by this factor.
 _ROOM_FOR_THE_CHECK = 4

@@ -24,6 +24,7 @@ from ..move import Context, Move
 
 # A full search tries so many starts, and a quick one a share of them.
 _STARTS = 6
+# With fewer starts than these, one poor local optimum would often be the answer.
 _FEWEST_STARTS = 3
 # It goes on to so many while it has no answer, or if the user has granted time.
 _MOST_STARTS = 24
