@@ -11,20 +11,19 @@ from typing import Any
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.curvature import NEARLY, PROVED, is_concave, is_convex, quadratic_is_convex
-from ..algebra.intervals import Box
+from ..algebra.curvature import NEARLY, PROVED
 from ..algebra.links import link_factors
 from ..algebra.program import Program, require_usable
 from ..algebra.tightening import implied_bounds
 from ..errors import ModelError
 from ..formulations.gaussian import require_cone_form
-from ..formulations.margins import has_convex_margins
 from ..modeling.ambiguity import Moments
 from ..modeling.chance_constraint import Target
 from ..modeling.decision_rule import Fit
 from ..scenarios.chance import Chance
 from ..scenarios.problem import Problem
 from .ambiguity import with_ambiguity
+from .convexity import first_nonconvex
 from .deterministic import Subject, build_program, read_constraints, read_ordered_set
 from .forms import FeatureList, Form
 from .means import Averager, Visible
@@ -134,15 +133,12 @@ def compile_model(
         own_sources = sources if fits or sources_of_means is None else sources_of_means
         rules = Rules(survey, reader, own_sources, visible, fits)
     later = StageReader(survey, reader, averager) if survey.has_recourse else None
-    objective, sense, form = survey.objective, 1.0, Form()
     reader.mean_of = averager if later is None else later.mean_of
-    if objective is not None:
-        sense = 1.0 if objective.is_minimizing() else -1.0
-        form.add(reader.read(objective.expr, Subject(objective)), sense)
-        form = form if later is None else later.without_recourse(form)
+    form, sense = _read_objective(survey, reader, later)
     rows, signs = read_constraints(reader, survey.constraints, tolerance)
     rows = rows if later is None else later.with_mean_columns(rows)
     reader.mean_of = averager
+
     with_recourse: dict[int, Declared] = {}
     table = None
     if later is not None:
@@ -154,17 +150,11 @@ def compile_model(
         with_recourse.get(c) or read_chance(chance, survey.meetings[c], reader, sources, visible)
         for c, chance in enumerate(survey.chances)
     ]
+
     staged = [] if later is None else [later.always]
     typical_rows = [item.typical_rows() for item in declared + staged]
     program = build_program(reader.variables, form, rows, ordered_sets, typical_rows)
-    program = replace(program, tolerance=tolerance)
-    if survey.averaging:
-        thresholds = [] if later is None else [tail.threshold for tail in later.tails]
-        require_convex_positions(program, objective, survey.constraints, thresholds)
-    if program.is_discrete:
-        program = _with_links_scaled(program, later)
-    if objective is not None:
-        require_usable(Subject(objective), np.append(program.cost, program.offset * 0))
+    program = _checked(replace(program, tolerance=tolerance), survey, later)
     recourse = dict.fromkeys(with_recourse, later.variables[0]) if later is not None else {}
     chances = tuple(
         with_ambiguity(
@@ -179,8 +169,9 @@ def compile_model(
         )
     if free:
         program, chances = _with_free_probabilities(program, chances, free)
-    unproved = _first_nonconvex(survey, program, declared, chances, later, PROVED)
-    nonconvex = unproved and _first_nonconvex(survey, program, declared, chances, later, NEARLY)
+
+    unproved = first_nonconvex(survey, program, declared, chances, later, PROVED)
+    nonconvex = unproved and first_nonconvex(survey, program, declared, chances, later, NEARLY)
     problem = Problem(program, chances, nonconvex, unproved, slopes=rules.slopes if rules else None)
     compiled = Compiled(
         problem,
@@ -189,7 +180,7 @@ def compile_model(
         survey.constraints,
         signs,
         sense,
-        objective,
+        survey.objective,
         reader,
         sources,
         averager.estimated,
@@ -197,19 +188,45 @@ def compile_model(
         rule_table=table,
         mean_rows=_mean_rows(survey, averager),
     )
-    if later is None:
-        return compiled
-    stage = later.stage(program, list(with_recourse))
+    return compiled if later is None else _with_second_stage(compiled, later, list(with_recourse))
+
+
+def _read_objective(
+    survey: Survey, reader: Reader, later: StageReader | None
+) -> tuple[Form, float]:
+    """The form to minimise, without the recourse's cost, and -1 if it was negated for that."""
+    objective, form = survey.objective, Form()
+    if objective is None:
+        return form, 1.0
+    sense = 1.0 if objective.is_minimizing() else -1.0
+    form.add(reader.read(objective.expr, Subject(objective)), sense)
+    return form if later is None else later.without_recourse(form), sense
+
+
+def _checked(program: Program, survey: Survey, later: StageReader | None) -> Program:
+    """Refuse what no solver could use, and make any big M safe."""
+    if survey.averaging:
+        thresholds = [] if later is None else [tail.threshold for tail in later.tails]
+        require_convex_positions(program, survey.objective, survey.constraints, thresholds)
+    if program.is_discrete:
+        program = _with_links_scaled(program, later)
+    if survey.objective is not None:
+        require_usable(Subject(survey.objective), np.append(program.cost, program.offset * 0))
+    return program
+
+
+def _with_second_stage(compiled: Compiled, later: StageReader, chances: list[int]) -> Compiled:
+    """The recourse's columns move from the program to the stage, which these `chances` share."""
+    program, rules = compiled.problem.program, compiled.rules
+    stage = later.stage(program, chances)
     if rules is not None:
-        stage = replace(
-            stage, has_rules=True, lookups=rules.lookups(later.always.table, later.variables)
-        )
+        lookups = rules.lookups(later.always.table, later.variables)
+        stage = replace(stage, has_rules=True, lookups=lookups)
+    first_stage = program.with_columns_of(np.arange(stage.first_size))
     return replace(
         compiled,
-        problem=replace(
-            problem, program=program.with_columns_of(np.arange(stage.first_size)), stage=stage
-        ),
-        variables=reader.variables[: later.variable_count],
+        problem=replace(compiled.problem, program=first_stage, stage=stage),
+        variables=compiled.variables[: later.variable_count],
         recourse=later.variables,
         always=[later.constraints[i] for i in later.always.origin],
     )
@@ -246,47 +263,3 @@ def _with_free_probabilities(
     for c, column in columns.items():
         linked[c] = replace(chances[c].at_risk(1 - least[column]), probability_column=column)
     return program, tuple(linked)
-
-
-def _first_nonconvex(
-    survey: Survey,
-    program: Program,
-    declared: Sequence[Declared],
-    chances: Sequence[Chance],
-    later: StageReader | None,
-    slack: float,
-) -> str | None:
-    box = Box(program.lower, program.upper)
-    if (program.quadratic is not None and not quadratic_is_convex(program.quadratic, slack)) or (
-        program.curve is not None and not is_convex(program.curve, box, slack)
-    ):
-        return _quoted(survey.objective, survey.objective.expr)
-    for i, curve in program.rows.curves.items():
-        one_sided = program.rows.lower[i] == -np.inf
-        if not (is_convex(curve, box, slack) and (one_sided or is_concave(curve, box, slack))):
-            return _quoted(survey.constraints[i], survey.constraints[i].expr)
-    for item in [*declared, *([later.always, later.cost, *later.means] if later else [])]:
-        if item.terms.curves:
-            ranges = Box(
-                program.lower, program.upper, *item.table.features.extremes(item.table.weights)
-            )
-            for row in (j for j, c in item.terms.curves.items() if not is_convex(c, ranges, slack)):
-                if item.component is not None:
-                    return _quoted(item.component, item.component.rows[item.origin[row]])
-                assert later is not None
-                if item is later.always:
-                    owner = later.constraints[item.origin[row]]
-                elif item is later.cost:
-                    owner = survey.objective
-                else:
-                    owner = survey.mean_limits[[own is item for own in later.means].index(True)]
-                return _quoted(owner, owner.expr)
-    for item, chance in zip(declared, chances, strict=True):
-        if not has_convex_margins(chance, box, slack):
-            return f"The margin that {item.target.ambiguity} asks of {item.subject}"
-    return None
-
-
-def _quoted(component: Any, expr: Any) -> str:
-    text = str(expr)
-    return f"'{text if len(text) <= 160 else text[:157] + '...'}' in {Subject(component)}"

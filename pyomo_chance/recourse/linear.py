@@ -18,13 +18,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.arrays import Array, sum_by
-from ..algebra.formula import ONE
-from ..algebra.matrices import Matrix, dense, matrix_of
+from ..algebra.arrays import Array
 from ..algebra.program import Rows
 from ..errors import ModelError
 from ..masters.folding import OFF
-from ..masters.scenario_lp import FEASIBLE, RandomEntries, ScenarioLp
+from ..masters.scenario_lp import FEASIBLE, ScenarioLp
 from ..running.run import Run
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance, measure
@@ -35,6 +33,7 @@ from ..scenarios.terms import Terms
 from .condensed import Condensed, Elimination
 from .multipliers import Mixer, Multipliers
 from .own_rays import OwnRays
+from .scaled_lp import cost_unit_of, halves_of_equalities, multipliers_of, scaled_lp
 from .workers import LpFamily, work_of_a_solve
 
 Family = LpFamily | Condensed
@@ -43,10 +42,6 @@ Family = LpFamily | Condensed
 _EASING = 0.9
 # A witness may miss by this share more, since it may lie on the eased row itself.
 _FOR_A_WITNESS = 0.05
-# A reduced cost is the solver's noise below this share of its own terms.
-_NOISE = 1e-9
-# Anything is rounding below this share of the largest of its kind.
-_ROUNDING = 1e-12
 # Scenarios are ordered by only so many rays, since all would take as long as solving them.
 _RAYS_FOR_ORDER = 120
 # Those are the tightest on a sample of so many scenarios.
@@ -91,8 +86,8 @@ class LinearRecourse:
         self.may_drop = may_drop(problem)
         self._unit = stage.both.typical[stage.first_size :]
         self._mixer = Mixer(self.terms, self.scale, stage.first_size)
-        self.cost_unit = _cost_unit(stage)
-        self._lp = lp = _scaled_lp(stage, self.terms, self.scale, self.cost_unit)
+        self.cost_unit = cost_unit_of(stage)
+        self._lp = lp = scaled_lp(stage, self.terms, self.scale, self.cost_unit)
         self.has_fixed_slopes = bool(self.terms.has_fixed_coefficients.all())
         # Whether the multipliers that `priced` gives for one scenario hold in the others too.
         self.shares_multipliers = lp.is_fixed
@@ -109,8 +104,8 @@ class LinearRecourse:
     def with_cost_of(self, stage: SecondStage) -> LinearRecourse:
         """For a stage that differs only in its cost. Both go on sharing rays and witnesses."""
         other = copy(self)
-        other.stage, other.cost_unit = stage, _cost_unit(stage)
-        other._lp = _scaled_lp(stage, self.terms, self.scale, other.cost_unit)
+        other.stage, other.cost_unit = stage, cost_unit_of(stage)
+        other._lp = scaled_lp(stage, self.terms, self.scale, other.cost_unit)
         other.shares_multipliers = other._lp.is_fixed
         for name in ("_elimination", "_pricers"):
             vars(other).pop(name, None)
@@ -130,20 +125,8 @@ class LinearRecourse:
 
     @cached_property
     def _halves(self) -> Array:
-        """A column for each equality that always holds, with its two rows."""
-        folding, rng = self._lp.folding, np.random.default_rng(0)
-        # Two rows on one slot are halves if they agree at an arbitrary point and scenario.
-        x = self.stage.first_stage_of(rng.uniform(1, 2, self.stage.first_size))
-        sides = self.terms.at(x, scale=self.scale)(rng.uniform(1, 2, (1, self.terms.width)))[0]
-        sides, rows = sides / folding.factor, np.flatnonzero(self.owner < 0)
-        rows = rows[np.lexsort((sides[rows], folding.slot[rows]))]
-        first, second = rows[:-1], rows[1:]
-        is_pair = (folding.slot[first] == folding.slot[second]) & (
-            folding.factor[first] * folding.factor[second] < 0
-        )
-        is_pair &= np.abs(sides[first] - sides[second]) <= _ROUNDING * np.abs(sides[first])
-        once = np.unique(folding.slot[first[is_pair]], return_index=True)[1]
-        return np.array([first[is_pair][once], second[is_pair][once]])
+        rows = np.flatnonzero(self.owner < 0)
+        return halves_of_equalities(self._lp, self.stage, self.terms, self.scale, rows)
 
     @cached_property
     def _elimination(self) -> Elimination | None:
@@ -391,21 +374,7 @@ class LinearRecourse:
         return points, duals
 
     def _multipliers(self, duals: Array, scenarios: Array, is_priced: bool) -> Multipliers:
-        """The floor is worked out here, so a cut is valid whatever the solver's accuracy."""
-        lp, features = self._lp, self._features_of(scenarios)
-        duals = np.where(
-            duals > _ROUNDING * duals.max(axis=1, keepdims=True, initial=0.0), duals, 0.0
-        )
-        cost = lp.costs(features) if is_priced else 0.0
-        reduced = cost + lp.weighed(duals, features)
-        terms = np.abs(cost) + lp.weighed(duals, features, absolute=True)
-        noise = _NOISE * terms + _ROUNDING * terms.max(axis=1, keepdims=True, initial=0.0)
-        floors = np.zeros(len(duals))
-        for pull, bounds in ((reduced, lp.lower), (-reduced, -lp.upper)):
-            is_open = np.isinf(bounds)
-            floors += np.maximum(pull, 0.0) @ np.where(is_open, 0.0, bounds)
-            floors[((pull > noise) & is_open).any(axis=1)] = -np.inf
-        return Multipliers(duals, floors)
+        return multipliers_of(self._lp, duals, self._features_of(scenarios), is_priced)
 
     def worst_for_rays(
         self, rays: Multipliers, x: Array, scenarios: Array, dropped: Array
@@ -471,45 +440,3 @@ def require_irrelevant(
             f"The recourse of {stage.label(scenario)} is unbounded: its cost can fall without "
             "limit. Bound the recourse variables, or add the constraint that is missing."
         )
-
-
-def _cost_unit(stage: SecondStage) -> float:
-    """The median size of a recourse variable's cost."""
-    if stage.cost is None:
-        return 1.0
-    cost, features = stage.cost, np.append(np.abs(stage.features).mean(axis=0), 1.0)
-    is_later = cost.variable >= stage.first_size
-    sizes = np.abs(cost.coefficient) * features[cost.feature] * stage.both.typical[cost.variable]
-    sizes = sum_by(cost.variable[is_later], sizes[is_later], stage.both.size)
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-
-
-def _scaled_lp(stage: SecondStage, terms: Terms, scale: Array, cost_unit: float) -> ScenarioLp:
-    both, later = stage.both, slice(stage.first_size, None)
-    matrix, cells = _coefficients(stage, terms, scale)
-    cost, costs = np.zeros(stage.size), None
-    if stage.cost is not None:
-        line, costs = _coefficients(stage, stage.cost, np.array([cost_unit]))
-        cost = dense(line)[0]
-    lower, upper = (bound[later] / both.typical[later] for bound in (both.lower, both.upper))
-    return ScenarioLp(matrix, cost, lower, upper, cells, costs)
-
-
-def _coefficients(
-    stage: SecondStage, terms: Terms, scale: Array
-) -> tuple[Matrix, RandomEntries | None]:
-    """The recourse's scaled coefficients: those that are fixed, and any that are random."""
-    is_later = terms.variable >= stage.first_size
-    row, variable, feature = (own[is_later] for own in (terms.row, terms.variable, terms.feature))
-    value = terms.coefficient[is_later] * stage.both.typical[variable] / scale[row]
-    column, is_random = variable - stage.first_size, feature != ONE
-    cell = row * stage.size + column
-    cells = np.unique(cell[is_random])
-    is_fixed, place = ~np.isin(cell, cells), np.searchsorted(cells, cell)
-    matrix = matrix_of(row[is_fixed], column[is_fixed], value[is_fixed], (terms.count, stage.size))
-    if not len(cells):
-        return matrix, None
-    shape, is_constant = (terms.width, len(cells)), ~is_fixed & ~is_random
-    slopes = matrix_of(feature[is_random], place[is_random], value[is_random], shape)
-    constant = sum_by(place[is_constant], value[is_constant], len(cells))
-    return matrix, RandomEntries(cells // stage.size, cells % stage.size, slopes, constant)
