@@ -63,4 +63,6 @@ def first_nonconvex(
 
 def _quoted(component: Any, expr: Any) -> str:
     text = str(expr)
-    return f"'{text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + '...'}' in {Subject(component)}"
+    if len(text) > _LONGEST_QUOTE:
+        text = text[: _LONGEST_QUOTE - 3] + "..."
+    return f"'{text}' in {Subject(component)}"
