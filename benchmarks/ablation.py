@@ -14,6 +14,7 @@ from pyomo_chance.formulations import bigm
 from pyomo_chance.methods.auto import default, neighbourhood, reallocation
 from pyomo_chance.methods.kinds.decomposition import Decomposition
 from pyomo_chance.methods.move import Move
+from pyomo_chance.scenarios.float32_filter import Float32Filter
 from pyomo_chance.scenarios.recent_tail import RecentTail
 from pyomo_chance.scenarios.screen import Screen
 from pyomo_chance.search import band_rows
@@ -62,6 +63,7 @@ def switches() -> dict[str, Switch]:
             RecentTail, "at", lambda t, x, exact=False: (t._chance, t._chance.worst(x, t._mass))
         ),
         "screen": Switch(Screen, "_follow", lambda self, x: None),
+        "float32 filter": Switch(Float32Filter, "violated", lambda self, values: None),
         "band within budget": Switch(band_rows, "_within_budget", lambda search, band, x: x),
         "M from peers": Switch(bigm, "limits_from_peers", lambda own, *_: own[:, 0] + float("inf")),
         "giving up to save": Switch(Decomposition, "_save", lambda self, x: None),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,9 @@ class Tail:
     scenarios: Array
     outcomes: Array
     masses: Array | None = None
+    # Outcomes may be off by `error`, in which case `exact` recomputes those of given scenarios.
+    error: float = 0.0
+    exact: Callable[[Array], Array] | None = None
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -42,6 +46,18 @@ class Tail:
 
     def first_beyond(self, mass: float) -> int:
         """The place of the worst scenario that no longer fits into `mass`, or else of the last."""
+        place = self._first_beyond(mass)
+        if self.exact is None:
+            return place
+        # One difference for both tests, so that rounding puts no scenario in both or in neither.
+        lead = self.outcomes - self.outcomes[place]
+        close = np.flatnonzero(np.abs(lead) <= 2 * self.error)
+        ahead = self.weights[lead > 2 * self.error].sum()
+        contenders = self[close]
+        contenders.outcomes = self.exact(contenders.scenarios)
+        return int(close[contenders._first_beyond(mass - ahead)])
+
+    def _first_beyond(self, mass: float) -> int:
         if self.masses is None:
             place = max(len(self) - 1 - int(mass), 0)
             return int(np.argpartition(self.outcomes, place)[place])

@@ -6,6 +6,7 @@ For one linear row with weights w on the features, and any positive definite mat
 
 With C near the covariance the first norm, the scenario's radius, is small. While w stays close to
 w0, a scenario that is far enough from the boundary cannot be violated, so answers do not change.
+Until the points come that close, a float32 filter speeds up the full passes.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from .chance import Chance
+from .float32_filter import Float32Filter
 from .ranking import Tail
 
 # A pass over fewer scenarios takes less time than keeping a working set does.
@@ -48,8 +50,11 @@ class Screen:
     def __init__(self, chance: Chance) -> None:
         self._chance, features = chance, chance.features
         is_plain = not (chance.is_joint or chance.terms.curves or features.is_remote)
-        is_narrow = _FEWEST_FEATURES <= features.width <= _MOST_FEATURES
-        self._has_radii = is_plain and is_narrow and chance.count >= _FEWEST_SCENARIOS
+        is_large = chance.count >= _FEWEST_SCENARIOS and features.width >= _FEWEST_FEATURES
+        self._has_radii = is_plain and is_large and features.width <= _MOST_FEATURES
+        self._filter = None
+        if is_plain and is_large and features.array is not None and chance.masses is None:
+            self._filter = Float32Filter(features.array)
         self._recent: deque[Array] = deque(maxlen=3)
         # Each is drawn from the one before, and is valid while all of those are.
         self._nested: list[_WorkingSet] = []
@@ -61,6 +66,10 @@ class Screen:
             tail = self._nested[-1].chance.above(x)
             tail.scenarios = self._nested[-1].scenarios[tail.scenarios]
             return tail
+        if self._filter is not None:
+            filtered = self._filter.violated(self._chance.values_at(x))
+            if filtered is not None:
+                return filtered
         return self._chance.above(x)
 
     def _follow(self, x: Array) -> None:
@@ -75,6 +84,8 @@ class Screen:
             pilot = self._chance.pilot.features
             limits = self._chance.values_at(x).worst(pilot) + reach * self._radii_of(pilot)
             if len(self._recent) == self._recent.maxlen and (limits > 0).mean() < _LARGEST_SHARE:
+                # Both copies at once would take more memory than the samples.
+                self._filter = None
                 nested.append(_narrowed(self._chance, None, self._radii, x, reach))
         elif reach < nested[-1].reach / 4 and len(nested[-1].scenarios) > 1.5 * self._chance.budget:
             outer = nested[-1]

@@ -10,8 +10,10 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
 from pyomo_chance.compiler.survey import Survey
 from pyomo_chance.examples import portfolio
+from pyomo_chance.scenarios.float32_filter import Float32Filter
 from pyomo_chance.scenarios.ranking import Tail
 from pyomo_chance.scenarios.screen import Screen
+from pyomo_chance.scenarios.terms import RowValues
 
 from ..models import packing, report, service, stock, values, weights
 
@@ -86,3 +88,16 @@ def test_unit_masses_rank_as_no_masses(seed, start, length):
     assert set(plain.within(start).scenarios) == set(weighted.within(start).scenarios)
     one, two = (tail.between(start, start + length) for tail in (plain, weighted))
     assert one.weights @ one.outcomes == pytest.approx(two.weights @ two.outcomes, abs=1e-9)
+
+
+@given(st.integers(0, 10**9))
+def test_float32_filter_decides_as_float64(seed):
+    rng = np.random.default_rng(seed)
+    table = 1 + rng.normal(size=(500, 40)) * 10.0 ** rng.integers(-8, 1)
+    quick = Float32Filter(table)
+    for _ in range(6):
+        slopes = rng.normal(size=40) * (rng.random(40) < 0.4)
+        row = RowValues(np.append(slopes, -slopes.sum())[:, None], None, {}, np.empty(0), 1.0)
+        outcomes, tail = row.worst(table), quick.violated(row)
+        assert list(tail.scenarios) == list(np.flatnonzero(outcomes > 0))
+        assert tail.scenarios[tail.first_beyond(77)] == np.argsort(-outcomes)[77]
