@@ -22,7 +22,7 @@ _LEAST_WORK = 15.0
 # The coefficients of all scenarios are stored, and this many take 80 MB.
 _MOST_NUMBERS = 1e7
 # In a unit of work, this many coefficients are ranked and scaled.
-_PREPARED_IN_A_UNIT = 4e4
+_PREPARED_IN_A_UNIT = 1.5e4
 # In a unit of work, this many are read for a round of cuts.
 _READ_IN_A_UNIT = 1.5e5
 # The rounds end when one closes less than this share of the gap.

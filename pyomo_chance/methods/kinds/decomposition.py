@@ -63,6 +63,8 @@ _CHEAP_ROUND = 1_000.0
 _REFUTED_CHEAPLY = 0.25
 # A dearer one that still deserves a second try counts as this much.
 _REFUTED_DEARLY = 0.5
+# After this much work, a last round from a fresh start adds little to the time.
+_WORK_BEFORE_A_FRESH_START = 1_500.0
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
@@ -195,13 +197,9 @@ class Decomposition:
             with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 self._finish(search.best.x, self._given_up)
         self._make_rounds(relaxed.x)
-        is_rugged = not (self._recourse.has_fixed_slopes or is_discrete)
-        has_a_longer_search = len(self._choosers) > 1
-        if is_rugged and has_a_longer_search and search.best and not search.is_settled:
-            # With random slopes there are many local optima, which a brief search does not leave.
-            self._choose = self._choosers[-1]
+        if search.best is not None and not (search.is_settled or is_discrete):
             with suppress(GaveUp), clock.loose():
-                self._round(search.best.x, choices=1)
+                self._leave_local_optimum(search.best)
         if search.best is not None and self._is_rough:
             with suppress(GaveUp), clock.loose():
                 self._finish(search.best.x, self._given_up)
@@ -232,6 +230,17 @@ class Decomposition:
                 is_refuted = has_learnt and search.best is before
                 failures += self._weight_of_a_refuted_round(work) if is_refuted else 1.0
                 self._rays.widen()
+
+    def _leave_local_optimum(self, best: Point) -> None:
+        """One last round, whose choice does not just go on from the last ones."""
+        if len(self._choosers) == 1:
+            return
+        if not self._recourse.has_fixed_slopes:
+            # Random slopes give many local optima, and only a longer search gets out of them.
+            self._choose = self._choosers[-1]
+            self._round(best.x, choices=1)
+        elif self._search.clock.work > _WORK_BEFORE_A_FRESH_START:
+            self._round(best.x, starts_afresh=True)
 
     def _weight_of_a_refuted_round(self, work: float) -> float:
         """How much of a failure it counts as."""
@@ -296,14 +305,15 @@ class Decomposition:
     def _first_stage_at(self, x: Array) -> Search:
         return self._search.on(self._choices.problem_at(x).first_stage())
 
-    def _round(self, x: Array, choices: int = _MOST_CHOICES) -> Array:
+    def _round(self, x: Array, choices: int = _MOST_CHOICES, starts_afresh: bool = False) -> Array:
         """Choose what to give up, as well as the known rays allow, and finish with that."""
         search, best, idle = self._search, self._search.best, 0
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
         for _ in range(choices):
             self._bound.keep_up(self._given_up)
-            near = self._choices.point(self._choose, None if best is None else best.x)
+            start = None if best is None or (starts_afresh and best is search.best) else best.x
+            near = self._choices.point(self._choose, start)
             if near is None:
                 break
             dropped = self._choices.at(near)
