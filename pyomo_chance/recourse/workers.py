@@ -45,10 +45,9 @@ _WORTHWHILE_SHARE = 0.004
 _PROBE = 500
 # So many bases are kept, since each is probed in every call.
 _MOST_BASES = 400
-# Among fewer scenarios than these, finding a basis costs more than the solves that it saves.
-_FEWEST_FOR_SHARING = 150
-# Chunks look for bases to share while those settle this share of the scenarios.
-_LEAST_SHARED = 0.05
+# Finding a basis costs several solves, so chunks look for them only while those settle this many
+# scenarios for each that is solved.
+_LEAST_SHARED = 0.5
 # After a call in which they did not, none looks for this many times as many scenarios, and after
 # each further such call for twice as long.
 _FIRST_PAUSE = 4
@@ -90,8 +89,7 @@ class LpFamily:
             np.clip(_WORK_OF_A_CHUNK / self._work_of_a_solve, _SMALLEST_CHUNK, _LARGEST_CHUNK)
         )
         self._left_of_pause -= len(limits)
-        is_many = len(limits) >= _FEWEST_FOR_SHARING
-        looks = self.lp.may_share_bases and is_many and self._left_of_pause <= 0
+        looks = self.lp.may_share_bases and self._left_of_pause <= 0
         size, chunks = largest, _MOST_CHUNKS
         if looks or may_fail or self._latest is None:
             size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE

@@ -65,6 +65,8 @@ _REFUTED_CHEAPLY = 0.25
 _REFUTED_DEARLY = 0.5
 # After this much work, a last round from a fresh start adds little to the time.
 _WORK_BEFORE_A_FRESH_START = 1_500.0
+# It pays only where at most so many scenarios fail, since more leave little to luck.
+_FEW_FAILURES = 200
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
@@ -235,11 +237,12 @@ class Decomposition:
         """One last round, whose choice does not just go on from the last ones."""
         if len(self._choosers) == 1:
             return
+        has_few_failures = any(chance.budget <= _FEW_FAILURES for chance in self._chances)
         if not self._recourse.has_fixed_slopes:
             # Random slopes give many local optima, and only a longer search gets out of them.
             self._choose = self._choosers[-1]
             self._round(best.x, choices=1)
-        elif self._search.clock.work > _WORK_BEFORE_A_FRESH_START:
+        elif has_few_failures and self._search.clock.work > _WORK_BEFORE_A_FRESH_START:
             self._round(best.x, starts_afresh=True)
 
     def _weight_of_a_refuted_round(self, work: float) -> float:
