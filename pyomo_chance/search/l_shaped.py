@@ -3,6 +3,7 @@
 Steps stay in a trust region around the best point that was priced (Linderoth and Wright, 2003).
 Before any scenario is solved at a step, the master learns there all that the known cuts can tell.
 The first steps are taken on growing samples, and integers join in only after their relaxation.
+The last steps leave the region, and serve only to prove the bound.
 """
 
 from __future__ import annotations
@@ -186,7 +187,7 @@ class Cutting:
             self._shared.radius,
         )
         before = clock.work
-        centre, work_of_a_step, proof_ends = None, 0.0, None
+        centre, work_of_a_step, proof_ends = None, 0.0, np.inf
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
             if point is not None and not search.chances and meets(program, point.x):
@@ -199,13 +200,13 @@ class Cutting:
             step = self._step(program, region, centre, goal, gap)
             refuted_at = np.inf if centre is None else centre.objective
             if step is None and centre is not None and len(self._sample) == len(self._everyone):
-                if proof_ends is None:
-                    proof_ends = before + _SHARE_FOR_THE_PROOF * (before - self._shared.began)
-                is_thrifty = self._shared.is_thrifty(before)
-                if before <= proof_ends or not is_thrifty:
-                    proved = max(gap, goal.proved_gap if is_thrifty else goal.gap)
-                    level = min(centre.objective - _allowed(program, centre, proved), goal.cutoff)
-                    step, refuted_at = self._step_for_the_proof(program, centre, level)
+                spent = before - self._shared.began
+                proof_ends = min(proof_ends, before + _SHARE_FOR_THE_PROOF * spent)
+                proved = goal.gap
+                if self._shared.is_thrifty(before):
+                    proved = max(gap, goal.proved_gap) if before <= proof_ends else np.inf
+                level = min(centre.objective - _allowed(program, centre, proved), goal.cutoff)
+                step, refuted_at = self._step_for_the_proof(program, centre, level)
             if step is None:
                 self._shared.radius = region.radius
                 return centre if centre is not None and centre.objective < goal.cutoff else None

@@ -127,6 +127,8 @@ class Decomposition:
         assert isinstance(recourse, LinearRecourse)
         self._recourse, self._chances = recourse, self._requirement.chances
         self._choosers, self._choose = choosers, choosers[0]
+        # A method that the user has named is the only chooser, and gets no help from others.
+        self._is_auto = len(choosers) > 1
         self._may_save = self._stage.may_save and self._stage.cost is not None
         lower, upper = search.program.box(radius)
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
@@ -191,7 +193,7 @@ class Decomposition:
         with suppress(GaveUp), clock.loose():
             self._find_first_rays(relaxed)
         has_random_effects = not (self._recourse.has_fixed_slopes or self._recourse.has_own_rays)
-        if search.best is not None and is_discrete and has_random_effects:
+        if search.best is not None and is_discrete and has_random_effects and self._is_auto:
             with suppress(GaveUp), clock.loose():
                 walk_on_rays(search, self._choices, self._recourse, self._check)
         if search.best is not None and is_discrete:
@@ -199,7 +201,7 @@ class Decomposition:
             with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 self._finish(search.best.x, self._given_up)
         self._make_rounds(relaxed.x)
-        if search.best is not None and not (search.is_settled or is_discrete):
+        if search.best is not None and self._is_auto and not (search.is_settled or is_discrete):
             with suppress(GaveUp), clock.loose():
                 self._leave_local_optimum(search.best)
         if search.best is not None and self._is_rough:
@@ -222,7 +224,7 @@ class Decomposition:
             has_learnt, work = len(self._recourse.rays) > known, clock.work - began
             if search.best is None:
                 if not has_learnt:
-                    failures += self._patience / (_LAST_TRIES if len(self._choosers) > 1 else 1)
+                    failures += self._patience / (_LAST_TRIES if self._is_auto else 1)
                     self._choose = self._choosers[-1]
                     self._rays.recharge(search.rng)
             elif _gains(search.best, before, max(_LEAST_GAIN, self._worthwhile * work)):
@@ -235,8 +237,6 @@ class Decomposition:
 
     def _leave_local_optimum(self, best: Point) -> None:
         """One last round, whose choice does not just go on from the last ones."""
-        if len(self._choosers) == 1:
-            return
         has_few_failures = any(chance.budget <= _FEW_FAILURES for chance in self._chances)
         if not self._recourse.has_fixed_slopes:
             # Random slopes give many local optima, and only a longer search gets out of them.
