@@ -66,6 +66,8 @@ _QUICK_CHECKS = 30
 _WORK_OF_A_CHECK = 25
 # So many nonzeros add one unit to that work.
 _ENTRIES_IN_A_CHECKS_WORK = 150
+# Their number and the answer depend on the threads, which would otherwise follow the machine.
+_THREADS_FOR_INTEGERS = 2
 # Without presolve a proof of infeasibility may never end, so the search for a point is cut short.
 _SECONDS_FOR_A_SECOND_LOOK = 0.5
 # Parts of an integer solve look at no clock. It is left behind once it is this late.
@@ -116,6 +118,7 @@ class HighsMaster:
         self._columns = np.arange(program.size, dtype=np.int32)
         highs = self._highs = highspy.Highs()
         own = {"output_flag": False, "presolve": "choose" if self._is_integer else "off"}
+        own |= {"threads": _THREADS_FOR_INTEGERS} if self._is_integer else {}
         apply_options(highs, {**own, **TOLERANCES, **options})
         if self._is_integer and program.integer.sum() <= _FEW_INTEGERS:
             # Releases that lack one of these ignore it.
