@@ -117,8 +117,9 @@ class HighsMaster:
         self._is_integer = bool(program.integer.any())
         self._columns = np.arange(program.size, dtype=np.int32)
         highs = self._highs = highspy.Highs()
-        own = {"output_flag": False, "presolve": "choose" if self._is_integer else "off"}
-        own |= {"threads": _THREADS_FOR_INTEGERS} if self._is_integer else {}
+        own: dict[str, Any] = {"output_flag": False, "presolve": "off"}
+        if self._is_integer:
+            own |= {"presolve": "choose", "threads": _THREADS_FOR_INTEGERS}
         apply_options(highs, {**own, **TOLERANCES, **options})
         if self._is_integer and program.integer.sum() <= _FEW_INTEGERS:
             # Releases that lack one of these ignore it.

@@ -1,5 +1,6 @@
 """HiGHS's presolve does not have the last word on an integer program."""
 
+import os
 import threading
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import highspy
 import numpy as np
 import pytest
 
-from pyomo_chance.algebra.program import Rows
+from pyomo_chance.algebra.program import Program, Rows
 from pyomo_chance.masters.base import Limits, Status
 from pyomo_chance.masters.highs import HighsMaster
 
@@ -83,3 +84,25 @@ def test_a_solve_that_ignores_the_clock_is_left_behind_with_its_point(monkeypatc
     assert solution.x == pytest.approx([3, 1])
     master.add(Rows.dense(np.array([2.0, 0]), 5.0))
     assert master.solve(Limits()).x == pytest.approx([2, 2])
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It needs Linux.")
+def test_a_limit_on_work_gives_the_same_answer_on_one_core():
+    rng, cores = np.random.default_rng(0), os.sched_getaffinity(0)
+    weights = rng.integers(10, 100, (5, 40)).astype(float)
+    rows = Rows.dense(weights, weights.sum(axis=1) / 2)
+    cost = -weights.mean(axis=0) - rng.random(40)
+    ones = np.ones(40)
+    knapsack = Program(0 * ones, ones, ones > 0, cost, rows, ones, ones, ones * np.nan, 0.0)
+
+    def solved():
+        solution = HighsMaster(knapsack, {}).solve(Limits(work=100.0))
+        return solution.status, solution.iterations, solution.x.tolist()
+
+    usual = solved()
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        assert solved() == usual
+    finally:
+        os.sched_setaffinity(0, cores)
+    assert usual[0] is Status.LIMIT
