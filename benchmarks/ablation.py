@@ -78,6 +78,8 @@ def entries(data: Path | None) -> dict[str, Entry]:
         found[f"{instance.family}: {instance.name}"] = Entry(instance.build)
     for name, m, _ in ambiguity.small_models():
         found[f"ball on {name}"] = Entry(m.clone)
+    # On this sample the first finish is a dead end.
+    found["grid-300-joint, seed 1"] = catalogue(None, seed=1)["grid-300-joint"]
     found["purchases at random prices"] = Entry(Purchases(2_000).model)
     for name, family in large_families().items():
         if "rolling" not in name:

@@ -40,6 +40,17 @@ def evenly_elastic(problem: Problem) -> Problem:
     return problem.with_program(program).with_chances(chances)
 
 
+def penalised(problem: Problem, price: float) -> Problem:
+    """The problem with a slack for each row, which costs this much for each spread of that row."""
+    program, chances = problem.program, []
+    for chance in problem.chances:
+        slacks = program.size + np.arange(chance.terms.count)
+        chances.append(replace(chance, terms=chance.terms.plus(slacks, -chance.scale), normal=None))
+        program = program.with_columns(len(slacks), 0.0, np.inf)
+    cost = np.append(problem.program.cost, np.full(program.size - problem.program.size, price))
+    return problem.with_program(replace(program, cost=cost)).with_chances(chances)
+
+
 def without_slack(point: Point | None) -> Array | None:
     """A point of the elastic problem as one of the original, if it needs no easing."""
     return point.x[:-1] if point is not None and point.x[-1] <= 1e-10 else None

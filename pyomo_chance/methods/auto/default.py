@@ -35,7 +35,7 @@ from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .proof import Bounds, IntegerBound, LongProof, OnlyWay, ShortProof
 from .reallocation import Reallocation
-from .recovering import Recovery
+from .recovering import EasedStart, Recovery
 from .restart import Restart
 from .schedule import run_schedule
 from .swapping import Swaps
@@ -60,7 +60,7 @@ def _starts() -> list[Move]:
     for_other_kinds = [Cones(), *recourse_moves(), Balance(), *for_balls]
     cheap = [SmoothStart(), GivenStart(), Corner(), KeepAll(), DiscardAtOnce()]
     dearer = [IntegerWalk(), Margins(_search_relaxed), ConeStart(), BandStart(), OnlyWay()]
-    return [*for_other_kinds, *cheap, *dearer]
+    return [*for_other_kinds, *cheap, EasedStart(_search_eased), *dearer]
 
 
 def auto(search: Search) -> None:
@@ -112,8 +112,12 @@ def search_with_chooser(search: Search, chooser: Callable[[Search], None]) -> No
     )
 
 
+def _search_eased(search: Search) -> None:
+    _search(search, [DiscardAtOnce(), Reallocation()], _search_eased, effort=1.0)
+
+
 def _search_relaxed(search: Search) -> None:
-    moves = [DiscardAtOnce(), ConeStart(), BandStart(), Reallocation()]
+    moves = [DiscardAtOnce(), EasedStart(_search_eased), ConeStart(), BandStart(), Reallocation()]
     _search(search, moves, _search_relaxed, _GUIDING_EFFORT)
 
 
