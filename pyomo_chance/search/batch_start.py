@@ -24,6 +24,8 @@ _FIRST_BATCH = 15
 _FIRST_ENTRIES = 60_000
 # The optimum on fewer scenarios than these is no better than a point that is already known.
 _SMALLEST_BATCH = 5
+# A larger batch than this gains little, and takes longer than steps on samples do.
+_LARGEST_BATCH = 120
 # Twice the scenarios take about this many times the work.
 _WORK_OF_DOUBLING = 3.0
 # The batches may count as so many passes over all scenarios. They take about one pass in time.
@@ -55,7 +57,8 @@ def start_from_batches(
             weights.append(size**2)
             used, size = used + size, 2 * size
             is_too_dear = clock.work + _WORK_OF_DOUBLING * (clock.work - before) > until
-            if is_too_dear or used + size > _LARGEST_SHARE * len(order):
+            is_too_large = size > _LARGEST_BATCH or used + size > _LARGEST_SHARE * len(order)
+            if is_too_dear or is_too_large:
                 break
     if not optima:
         return guess

@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import linprog
 
+from benchmarks import industrial
 from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.examples import portfolio
 
