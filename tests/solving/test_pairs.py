@@ -94,7 +94,6 @@ def model(*names, is_linked=False):
 def _no_long_proofs(monkeypatch):
     """An exact model would hide the faults of the moves, and take most of the time."""
     monkeypatch.setattr(proof, "_can_prove", lambda context: False)
-    monkeypatch.setattr("pyomo_chance.methods.kinds.balls._NEIGHBOURHOODS", 0)
     monkeypatch.setattr(swapping, "_PATIENCE", 5)
 
 
