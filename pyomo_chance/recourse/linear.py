@@ -188,7 +188,7 @@ class LinearRecourse:
         closeness = self._closeness(self.rays, x, scenarios, dropped)
         order, is_open = np.argsort(-closeness, kind="stable"), closeness <= 0
         size = _NUMBERS_IN_A_FIRST_BLOCK // self.terms.count + 1
-        if self._own is not None:
+        if self.has_own_rays:
             size = max(len(order) // _PARTS_FOR_OWN_RAYS, _FEWEST_OWN_RAYS) if hasty else len(order)
         while len(order := order[is_open[order]]):
             block, order = order[:size], order[size:]
@@ -214,7 +214,7 @@ class LinearRecourse:
         is_open, found = np.ones(len(waiting), dtype=bool), []
         for places, holds, rays, spare in self._checks(limits, scenarios, is_open):
             has_one[waiting[places]], known = holds, len(self.rays)
-            if self._own is not None:
+            if self.has_own_rays:
                 is_news = rays.lines.any(axis=1) & ~(holds & dropped[places].any(axis=1))
                 found.append((scenarios[places[is_news]], rays[is_news], holds[is_news]))
                 continue
@@ -242,7 +242,7 @@ class LinearRecourse:
                     raise GaveUp("The solver failed on a scenario's recourse. Rescale its rows.")
                 holds = ~is_lost & (solved.points[:, size:] <= FEASIBLE * _EASING).all(axis=1)
                 self._witnesses[scenarios[places[holds]]] = solved.points[holds, :size]
-                has_ray = ~holds if self._own is None else np.ones_like(holds)
+                has_ray = np.ones_like(holds) if self.has_own_rays else ~holds
                 rays = self._multipliers(solved.duals[has_ray], scenarios[places[has_ray]], False)
                 # A quick program settles a failure only with a ray that proves it.
                 is_settled = holds | is_last
@@ -300,7 +300,7 @@ class LinearRecourse:
             sample = slice(None, None, len(scenarios) // _SCENARIOS_FOR_ORDER + 1)
             values = self.worst_for_rays(rays, x, scenarios[sample], dropped[sample])[1]
             # Own rays say little of other scenarios, so none of them is left out.
-            most = _RAYS_FOR_ORDER if self._own is None else None
+            most = None if self.has_own_rays else _RAYS_FOR_ORDER
             rays = rays[np.argsort(-values, kind="stable")[:most]]
         for values in self._values(rays, x, scenarios, dropped, True) if len(scenarios) else ():
             highest = np.maximum(highest, values.max(axis=1))
@@ -365,7 +365,7 @@ class LinearRecourse:
                     points[unbounded], is_open[unbounded] = self._witnesses[own], False
                 failed.append(places[is_open[places]])
                 # Shared rays of these failures may spare later scenarios their solves.
-                if self._own is None and len(failed[-1]):
+                if not self.has_own_rays and len(failed[-1]):
                     known, lost = len(self.rays), failed.pop()
                     is_open[lost] = self.feasible(x, scenarios[lost], dropped[lost])
                     self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)

@@ -9,6 +9,7 @@ serves every choice of what to give up.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -30,6 +31,16 @@ _FEWEST_SHARED = 40
 _MOST_SHARED = 200
 # Picking lines out of a table costs as much as multiplying this many of them.
 _COST_OF_PICKING = 4
+
+
+class CostModel(Protocol):
+    """What the L-shaped method needs of a model of the cost. `MeanCost` explains the methods."""
+
+    columns: Array
+
+    def learn(self, scenarios: Array, multipliers: Multipliers) -> None: ...
+
+    def at(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Array]: ...
 
 
 class MeanCost:

@@ -65,3 +65,12 @@ def decided(
         is_free &= ~np.isnan(after)
         points[scenarios[is_free]], dropped[scenarios[~is_free], c] = tried[is_free], True
     return points
+
+
+def savings(recourse: Recourse, x: Array, scenarios: Array, dropped: Array, c: int) -> Array:
+    """The cost that each scenario saves by giving up the constraint `c`, beside `dropped`."""
+    dropped, costs = dropped.copy(), []
+    for gives_up in (False, True):
+        dropped[:, c] = gives_up
+        costs.append(recourse.stage.costs(x, recourse.cheapest(x, scenarios, dropped), scenarios))
+    return np.nan_to_num(costs[0] - costs[1])

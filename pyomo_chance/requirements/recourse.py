@@ -18,6 +18,7 @@ from ..formulations.bigm import ExactModel
 from ..formulations.extensive import add_recourse, extensive_size, relaxed_stage
 from ..formulations.size import ROW_SIZE
 from ..masters.base import Limits
+from ..recourse.cost_caps import multiple_of_cost
 from ..recourse.limits import MeanLimits, recourse_within_limits
 from ..recourse.linear import why_not_linear
 from ..recourse.policy import Recourse, decided, recourse_of
@@ -115,6 +116,14 @@ class WithRecourse(Requirement):
         if self.stage.means and MeanLimits(self.problem).rows.curves:
             return "a limit on a mean of recourse has a nonlinear term"
         return why_not_linear(self.problem)
+
+    @cached_property
+    def has_only_caps(self) -> bool:
+        """Whether every chance constraint of the model is a cap on the cost: see `cost_caps`."""
+        problem = self.problem
+        if len(self.chances) < max(len(problem.chances), 1) or problem.probability_columns:
+            return False
+        return all(multiple_of_cost(self.stage, own.terms) is not None for own in self.chances)
 
     def is_worth_exact_model(self, limit: float, has_time: bool) -> bool:
         """For a problem that only the exact model can solve in full, once it has an answer."""

@@ -20,7 +20,7 @@ from ..formulations.cvar import tail_mass
 from ..formulations.extensive import Copies
 from ..formulations.splitting import split
 from ..recourse.linear import LinearRecourse
-from ..recourse.mean_cost import MeanCost
+from ..recourse.mean_cost import CostModel
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
@@ -55,7 +55,7 @@ class CutMaster:
     def __init__(
         self,
         recourse: LinearRecourse,
-        cost: MeanCost | None,
+        cost: CostModel | None,
         chances: Sequence[Chance],
         dropped: Array,
     ) -> None:

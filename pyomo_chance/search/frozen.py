@@ -12,6 +12,7 @@ import numpy as np
 
 from ..algebra.arrays import Array
 from ..recourse.linear import LinearRecourse
+from ..recourse.policy import savings
 from ..requirements import WithRecourse
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
@@ -31,7 +32,7 @@ class FrozenRecourse:
         own = search.requirement(WithRecourse)
         assert isinstance(own.solver, LinearRecourse) and point.recourse is not None
         self._search, self._x, self._recourse, self._stage = search, point.x, own.solver, own.stage
-        self._subproblems = Subproblems(own.solver, own.chances, 0.0, search.clock.work)
+        self._subproblems = Subproblems.of(own.solver, own.chances, 0.0, search.clock.work)
         self._scenarios = np.flatnonzero(own.stage.weights)
         self._failing = own.failing_at(point)
 
@@ -65,14 +66,10 @@ class FrozenRecourse:
         stage = self._stage
         if c not in stage.chances or stage.cost is None or not stage.may_save:
             return 0.0
-        place, dropped = stage.chances.index(c), self._failing.copy()
-        kept = self._scenarios[~dropped[self._scenarios, place]]
-        costs = []
-        for is_dropped in (False, True):
-            dropped[:, place] = is_dropped
-            recourse = self._recourse.cheapest(self._x, kept, dropped[kept])
-            costs.append(stage.costs(self._x, recourse, kept))
-        return float(np.nan_to_num(costs[0] - costs[1]).max(initial=0.0))
+        place = stage.chances.index(c)
+        kept = self._scenarios[~self._failing[self._scenarios, place]]
+        saved = savings(self._recourse, self._x, kept, self._failing[kept], place)
+        return float(saved.max(initial=0.0))
 
     def spends_on_savings(self, c: int) -> bool:
         """Whether it gives up scenarios that it could serve, because that is cheaper."""

@@ -9,7 +9,7 @@ The last steps leave the region, and serve only to prove the bound.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..algebra.accuracy import meets, objective_noise, objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..recourse.linear import LinearRecourse
-from ..recourse.mean_cost import MeanCost
+from ..recourse.mean_cost import CostModel, MeanCost
 from ..running.stops import GaveUp
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
@@ -77,16 +77,19 @@ class Subproblems:
     worthwhile: float
     # The work that had been spent before the decomposition.
     began: float
-    cost: MeanCost | None = field(init=False)
+    cost: CostModel | None
     # The scenarios that have lacked a recourse at some point, which are solved first.
-    is_suspect: Array = field(init=False)
+    is_suspect: Array
     # The last trust region, in typical sizes.
     radius: float = np.inf
 
-    def __post_init__(self) -> None:
-        stage = self.recourse.stage
-        self.cost = None if stage.cost is None else MeanCost(self.recourse)
-        self.is_suspect = np.zeros(stage.count, dtype=bool)
+    @classmethod
+    def of(
+        cls, recourse: LinearRecourse, chances: Sequence[Chance], worthwhile: float, began: float
+    ) -> Subproblems:
+        """Before any scenario is solved."""
+        cost = None if recourse.stage.cost is None else MeanCost(recourse)
+        return cls(recourse, chances, worthwhile, began, cost, np.zeros(recourse.stage.count, bool))
 
     def is_thrifty(self, work: float) -> bool:
         """Whether, with this much work on the clock, small gains are no longer worth a step."""
@@ -178,50 +181,47 @@ class Cutting:
         """
         if self._shared.cost is None:
             return self._solve_without_cost(search, program, near, goal.cutoff)
-        master, clock = self.master, search.clock
+        master, centre = self.master, None
         master.load(search, program, near)
-        region = TrustRegion(
-            program,
-            self._shared.cost.columns,
-            near if first is None else first,
-            self._shared.radius,
-        )
-        before = clock.work
-        centre, work_of_a_step, proof_ends = None, 0.0, np.inf
+        region, began = self._region(program, near if first is None else first), search.clock.work
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
             if point is not None and not search.chances and meets(program, point.x):
                 centre = self._accepted(point)
+        work_of_a_step, proof_ends = 0.0, np.inf
         for _ in range(_MOST_STEPS):
-            gap, work_of_a_step = goal.gap, max(work_of_a_step, clock.work - before)
-            if self._shared.is_thrifty(clock.work):
+            gap, work_of_a_step = goal.gap, max(work_of_a_step, search.clock.work - began)
+            began = search.clock.work
+            if self._shared.is_thrifty(began):
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
-            before, rays = clock.work, self._ray_counts
             step = self._step(program, region, centre, goal, gap)
             refuted_at = np.inf if centre is None else centre.objective
             if step is None and centre is not None and len(self._sample) == len(self._everyone):
-                spent = before - self._shared.began
-                proof_ends = min(proof_ends, before + _SHARE_FOR_THE_PROOF * spent)
+                spent = began - self._shared.began
+                proof_ends = min(proof_ends, began + _SHARE_FOR_THE_PROOF * spent)
                 proved = goal.gap
-                if self._shared.is_thrifty(before):
-                    proved = max(gap, goal.proved_gap) if before <= proof_ends else np.inf
+                if self._shared.is_thrifty(began):
+                    proved = max(gap, goal.proved_gap) if began <= proof_ends else np.inf
                 level = min(centre.objective - _allowed(program, centre, proved), goal.cutoff)
                 step, refuted_at = self._step_for_the_proof(program, centre, level)
             if step is None:
                 self._shared.radius = region.radius
                 return centre if centre is not None and centre.objective < goal.cutoff else None
-            if (point := self._priced(step, refuted_at)) is None:
-                self._require_new_rays(rays)
-                continue
-            if centre is not None:
-                hoped = centre.objective - step.objective
-                region.adapt(step.x, hoped, centre.objective - point.objective)
-            if centre is None or (
-                point.recourse is not None and point.objective < centre.objective
-            ):
-                centre, region.middle = self._accepted(point), point.x
-            master.trim(centre.x, point.x)
+            centre = self._take(step, refuted_at, centre, region)
         raise GaveUp(NO_CONVERGENCE)
+
+    def descend(self, search: Search, start: Point, goal: Goal, steps: int) -> Point:
+        """The best point after so many steps from a priced one, without any proof."""
+        program = search.program
+        self.master.load(search, program, start.x)
+        region = self._region(program, start.x)
+        centre = replace(self.master.cut_cost(start.x), recourse=start.recourse)
+        for _ in range(steps):
+            if (step := self._step(program, region, centre, goal, goal.gap)) is None:
+                break
+            centre = self._take(step, centre.objective, centre, region) or centre
+        self._shared.radius = region.radius
+        return centre
 
     def prove(self, search: Search, program: Program, centre: Point, gap: float) -> None:
         """Learn cuts until they bound the program to this gap. `centre` is one of its points."""
@@ -231,12 +231,33 @@ class Cutting:
             step, refuted_at = self._step_for_the_proof(program, centre, level)
             if step is None:
                 return
-            rays = self._ray_counts
-            if (point := self._priced(step, refuted_at)) is None:
-                self._require_new_rays(rays)
-            elif point.recourse is not None and point.objective < centre.objective:
-                centre = self._accepted(point)
-            self.master.trim(centre.x, step.x)
+            centre = self._take(step, refuted_at, centre) or centre
+
+    def _region(self, program: Program, middle: Array) -> TrustRegion:
+        assert self._shared.cost is not None
+        return TrustRegion(program, self._shared.cost.columns, middle, self._shared.radius)
+
+    def _take(
+        self,
+        step: Point,
+        refuted_at: float,
+        centre: Point | None,
+        region: TrustRegion | None = None,
+    ) -> Point | None:
+        """Price a step, and have the region follow. Returns the better of it and the centre."""
+        rays = self._ray_counts
+        if (point := self._priced(step, refuted_at)) is None:
+            self._require_new_rays(rays)
+            return centre
+        if region is not None and centre is not None:
+            hoped = centre.objective - step.objective
+            region.adapt(step.x, hoped, centre.objective - point.objective)
+        if centre is None or (point.recourse is not None and point.objective < centre.objective):
+            centre = self._accepted(point)
+        if region is not None:
+            region.middle = centre.x
+        self.master.trim(centre.x, point.x)
+        return centre
 
     def _solve_without_cost(
         self, search: Search, program: Program, near: Array, cutoff: float, count: int | None = None

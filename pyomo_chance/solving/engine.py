@@ -141,7 +141,7 @@ def _within_tolerance(run: Run, task: Task, exact: Outcome) -> Outcome:
 
     outcome = attempt((1.0, 1.0))
     if outcome.status == "infeasible":
-        return outcome
+        return replace(outcome, message=exact.message)
     for shares in _EASINGS if outcome.status in ("optimal", "feasible") else ():
         if (inside := attempt(shares)).point is not None:
             outcome = inside

@@ -219,6 +219,8 @@ def _draw_recourse(rng, recipe, lines):
     has_needs = 1 < lines < LINES_FOR_A_CERTIFICATE and rng.random() < 0.3
     needs = rng.uniform(-1, 1.4, lines).round(2) if has_needs else None
     price = round(rng.uniform(0.3, 3), 2) if recipe.has_recourse_cost else 0.0
+    # Where y earns money, a single row that it eases is a cap on the recourse's cost.
+    price = -price if price > 2.2 else price
     if recipe.has_rule:
         form = "table" if recipe.has_integer_recourse or rng.random() < 0.5 else "affine"
         signals = np.arange(lines) % 2.0

@@ -6,23 +6,25 @@ point for that choice, and new rays with it. That repeats while it gains (after 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...algebra.arrays import Array
 from ...recourse.linear import LinearRecourse
+from ...recourse.policy import savings
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
+from ...search.cap_descent import CapDescent
 from ...search.integer_cutting import solve_with_integers
 from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.no_recourse import name_stranded_scenarios, note_closest
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
-from ..move import Context, Move
 from .choices import Choices
 from .decomposition_bound import RELAXATION_GAP, DecompositionBound
 from .ray_walk import walk_on_rays
@@ -47,8 +49,6 @@ _PATIENCE_WITH_TIME = 4
 _LAST_TRIES = 4
 # So many choices for savings in a row may bring nothing.
 _IDLE_SHARES = 2
-# A missing bound is put so many typical sizes away, and further if that box is in the way.
-_RADII = (1e6, 1e9, 1e12)
 # A row is tight within this share of its largest term, which is far above the solver's noise.
 _TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
@@ -67,74 +67,36 @@ _REFUTED_DEARLY = 0.5
 _WORK_BEFORE_A_FRESH_START = 1_500.0
 # It pays only where at most so many scenarios fail, since more leave little to luck.
 _FEW_FAILURES = 200
+# Rounds on rays follow a descent under caps that took less work than this, about a second.
+_CHEAP_DESCENT = 1_000.0
 # A choice is only a guess, so its cost on the known cuts is found to this share.
 _CHOICE_GAP = 2e-6
 
 
-class Decompose(Move):
-    """`chooser` searches the stand-in. By default a brief search does, and a longer one in need."""
+class Choosers(NamedTuple):
+    """The methods that search the stand-in: as a rule, and when that finds nothing."""
 
-    name = "recourse"
-    work = np.inf
-    runs_once = True
-    kind = WithRecourse
-    is_essential = True
-
-    def __init__(self, chooser: Callable[[Search], None] | None = None) -> None:
-        self._chooser = chooser
-
-    def applies(self, context: Context) -> bool:
-        own = context.whole.requirement(WithRecourse)
-        return own.why_only_exact is None and not own.stage.means
-
-    def run(self, context: Context) -> None:
-        search = trial = context.whole
-        choosers = [context.search_briefly, context.search_again]
-        choosers = choosers if self._chooser is None else [self._chooser]
-        for radius in _RADII:
-            Decomposition(trial, choosers, radius, context.has_time).run()
-            search.raise_bound(trial.bound)
-            if trial.is_settled or not _box_may_bind(trial, radius):
-                if trial is not search:
-                    search.offer(trial.best)
-                return
-            # A point on the edge of a still larger box would be no better an answer.
-            trial = search.in_place_of(search.problem)
-        if search.best is not None:
-            raise GaveUp("The model may be unbounded, so bound its variables.")
-
-
-def _box_may_bind(search: Search, radius: float) -> bool:
-    """Whether the box that stands in for missing bounds may have kept a better point out."""
-    if search.best is None:
-        return bool(np.isinf(search.program.upper - search.program.lower).any())
-    lower, upper = search.program.box(radius / 2)
-    return bool(((search.best.x < lower) | (search.best.x > upper)).any())
+    usual: Callable[[Search], None]
+    in_need: Callable[[Search], None]
+    # A method that the user has named gets no help from the moves of `auto`.
+    is_auto: bool
 
 
 class Decomposition:
-    """The first of the `choosers` is used as a rule, and the last in need."""
+    """A missing bound is put `radius` typical sizes away."""
 
-    def __init__(
-        self,
-        search: Search,
-        choosers: Sequence[Callable[[Search], None]],
-        radius: float,
-        has_time: bool,
-    ) -> None:
+    def __init__(self, search: Search, choosers: Choosers, radius: float, has_time: bool) -> None:
         self._search, self._requirement = search, search.requirement(WithRecourse)
         recourse, self._stage = self._requirement.solver, self._requirement.stage
         assert isinstance(recourse, LinearRecourse)
         self._recourse, self._chances = recourse, self._requirement.chances
-        self._choosers, self._choose = choosers, choosers[0]
-        # A method that the user has named is the only chooser, and gets no help from others.
-        self._is_auto = len(choosers) > 1
+        self._choosers, self._choose = choosers, choosers.usual
         self._may_save = self._stage.may_save and self._stage.cost is not None
         lower, upper = search.program.box(radius)
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
         self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
-        self._subproblems = Subproblems(
+        self._subproblems = Subproblems.of(
             recourse, self._chances, self._worthwhile, search.clock.work
         )
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
@@ -161,7 +123,12 @@ class Decomposition:
         if search.is_settled:
             return
         if self._has_choices:
-            self._choose_and_finish(relaxed)
+            with suppress(GaveUp), search.clock.loose():
+                self._find_first_rays(relaxed)
+            if self._choosers.is_auto and self._requirement.has_only_caps and not is_discrete:
+                relaxed = self._descend_under_caps(relaxed)
+            else:
+                self._choose_and_finish(relaxed.x)
             self._bound.tighten(self._given_up)
         elif is_discrete:
             with suppress(GaveUp), search.clock.loose():
@@ -169,7 +136,7 @@ class Decomposition:
                 solve_with_integers(self._relaxed, first, relaxed.x, self._goal(), self._has_time)
         if not search.is_settled and (self._has_choices or is_discrete):
             self._bound.by_cuts(with_integers=True)
-        if search.best is None and self._chances and search.parent is None:
+        if search.best is None and self._chances and search.explains:
             program = self._boxed.program.with_rows(*self._choices.ray_rows())
             note_closest(search, self._rays, program, relaxed.x)
 
@@ -187,21 +154,36 @@ class Decomposition:
             goal = Goal(GAP / 2, proved_gap=_PROVED_GAP)
         return self._relaxed.start(bare, program, None if best is None else best.x, goal)
 
-    def _choose_and_finish(self, relaxed: Point) -> None:
+    def _descend_under_caps(self, point: Point) -> Point:
+        """Returns the point that came closest to meeting them."""
         search, clock = self._search, self._search.clock
-        is_discrete = search.program.is_discrete
-        with suppress(GaveUp), clock.loose():
-            self._find_first_rays(relaxed)
+        # The first rays often prove that no point meets the caps.
+        self._rays.look_at(point.x, self._given_up)
+        self._bound.by_cuts()
+        began = clock.work
+        if not search.is_settled:
+            with suppress(GaveUp):
+                descent = CapDescent(search, self._bare, self._subproblems)
+                point = descent.run(point, self._has_time)
+        if search.best is not None:
+            self._given_up = self._requirement.failing_at(search.best)
+        if self._has_time or clock.work - began < _CHEAP_DESCENT:
+            self._choose_and_finish(point.x)
+        return point
+
+    def _choose_and_finish(self, x: Array) -> None:
+        search, clock = self._search, self._search.clock
+        is_discrete, is_auto = search.program.is_discrete, self._choosers.is_auto
         has_random_effects = not (self._recourse.has_fixed_slopes or self._recourse.has_own_rays)
-        if search.best is not None and is_discrete and has_random_effects and self._is_auto:
+        if search.best is not None and is_discrete and has_random_effects and is_auto:
             with suppress(GaveUp), clock.loose():
                 walk_on_rays(search, self._choices, self._recourse, self._check)
         if search.best is not None and is_discrete:
             # What the best point gives up is known to leave an answer, as no other choice is yet.
             with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 self._finish(search.best.x, self._given_up)
-        self._make_rounds(relaxed.x)
-        if search.best is not None and self._is_auto and not (search.is_settled or is_discrete):
+        self._make_rounds(x)
+        if search.best is not None and is_auto and not (search.is_settled or is_discrete):
             with suppress(GaveUp), clock.loose():
                 self._leave_local_optimum(search.best)
         if search.best is not None and self._is_rough:
@@ -224,11 +206,11 @@ class Decomposition:
             has_learnt, work = len(self._recourse.rays) > known, clock.work - began
             if search.best is None:
                 if not has_learnt:
-                    failures += self._patience / (_LAST_TRIES if self._is_auto else 1)
-                    self._choose = self._choosers[-1]
+                    failures += self._patience / (_LAST_TRIES if self._choosers.is_auto else 1)
+                    self._choose = self._choosers.in_need
                     self._rays.recharge(search.rng)
             elif _gains(search.best, before, max(_LEAST_GAIN, self._worthwhile * work)):
-                failures, self._choose = 0.0, self._choosers[0]
+                failures, self._choose = 0.0, self._choosers.usual
             else:
                 # A choice that new rays refuted took few solves, and the next one knows them.
                 is_refuted = has_learnt and search.best is before
@@ -240,7 +222,7 @@ class Decomposition:
         has_few_failures = any(chance.budget <= _FEW_FAILURES for chance in self._chances)
         if not self._recourse.has_fixed_slopes:
             # Random slopes give many local optima, and only a longer search gets out of them.
-            self._choose = self._choosers[-1]
+            self._choose = self._choosers.in_need
             self._round(best.x, choices=1)
         elif has_few_failures and self._search.clock.work > _WORK_BEFORE_A_FRESH_START:
             self._round(best.x, starts_afresh=True)
@@ -376,11 +358,11 @@ class Decomposition:
         """Trade discards that lower the first stage's cost for those that lower the recourse's."""
         search = self._search
         for c, budget in enumerate(self._choices.budgets_at(best.x)):
-            savings, failures = self._savings(best, c), 0
-            most = np.sort(savings * self._stage.weights)[::-1][: int(budget) + 1].sum()
+            saved, failures = self._savings(best, c), 0
+            most = np.sort(saved * self._stage.weights)[::-1][: int(budget) + 1].sum()
             if most <= _LEAST_GAIN * abs(best.objective):
                 continue
-            for dropped in self._choices.with_savings(best.x, c, savings):
+            for dropped in self._choices.with_savings(best.x, c, saved):
                 before = search.best
                 self._finish(best.x, dropped)
                 failures = 0 if search.is_better(search.best, before) else failures + 1
@@ -390,20 +372,15 @@ class Decomposition:
     def _savings(self, best: Point, c: int) -> Array:
         """For each scenario, the cost of recourse that it saves by giving up the constraint `c`."""
         assert best.recourse is not None
-        stage, savings = self._stage, np.zeros(self._stage.count)
-        chance = self._chances[c]
+        stage, chance = self._stage, self._chances[c]
         room = -stage.misses(chance.terms, best.x, best.recourse)
         # Where all its rows have room, giving them up changes nothing.
-        tight = np.flatnonzero((room <= _TIGHT * (1 + chance.magnitude)).any(axis=1))
-        if not len(tight):
-            return savings
-        dropped, costs = np.zeros_like(self._may_drop[tight]), []
-        for gives_up in (False, self._may_drop[tight, c]):
-            dropped[:, c] = gives_up
-            recourse = self._recourse.cheapest(best.x, tight, dropped)
-            costs.append(stage.costs(best.x, recourse, tight))
-        savings[tight] = np.nan_to_num(costs[0] - costs[1])
-        return savings
+        is_tight = (room <= _TIGHT * (1 + chance.magnitude)).any(axis=1)
+        tight, saved = np.flatnonzero(is_tight & self._may_drop[:, c]), np.zeros(stage.count)
+        if len(tight):
+            kept = np.zeros_like(self._may_drop[tight])
+            saved[tight] = savings(self._recourse, best.x, tight, kept, c)
+        return saved
 
 
 def _gains(point: Point, before: Point | None, share: float = _LEAST_GAIN) -> bool:

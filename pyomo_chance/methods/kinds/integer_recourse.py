@@ -21,7 +21,7 @@ from ...search.integer_l_shaped import IntegerCuts, takes_integer_cuts
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
 from ..move import Context, Move
-from .decomposition import Decompose
+from .decompose import Decompose
 
 # With a time limit the relaxation gets this share of what is left, and the integers the rest.
 _SHARE_OF_TIME = 0.5

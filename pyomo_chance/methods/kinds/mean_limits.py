@@ -29,7 +29,7 @@ from ...search.l_shaped import GAP, Cutting, Goal, Subproblems
 from ...search.probabilities import offer_with_shares
 from ...search.state import Search
 from ..move import Context, Move
-from .decomposition import Decompose
+from .decompose import Decompose
 
 # A missing bound is put so many typical sizes away. Bounds are proved without this box.
 _RADIUS = 1e6
@@ -235,7 +235,8 @@ class _Pricing:
 
         recourse = self._recourse.with_cost_of(problem.stage)
         worthwhile = 0.0 if self._has_time else _WORTHWHILE_RATE
-        subproblems = Subproblems(recourse, self._requirement.chances, worthwhile, self._radius)
+        subproblems = Subproblems.of(recourse, self._requirement.chances, worthwhile, self._began)
+        subproblems.radius = self._radius
         cutting, bare = Cutting(subproblems, dropped, add), search.on(first.with_program(program))
         goal = Goal(gap, proved_gap=_ROUGH_GAP)
         if near is None:

@@ -12,7 +12,7 @@ from ...search.near_integers import binaries_of
 from ...search.state import Search
 from ...search.trimming import Trimming
 from ..move import Context, Move
-from .decomposition import Decompose
+from .decompose import Decompose
 from .integer_recourse import Relaxed
 from .mean_limits import PriceMeans
 
@@ -51,20 +51,22 @@ class Cautious(Move):
         # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
         is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
         is_needed = search.best is None and not own.is_small and not is_condensed
-        if _has_strong_cuts(context) and own.stage.cost is not None and not own.stage.chances:
-            # The first pass of the cuts gives an answer too, only a little later.
+        has_only_cost = own.stage.cost is not None and (not own.chances or own.has_only_caps)
+        if _has_strong_cuts(context) and has_only_cost:
+            # The cuts of the cost give an answer too, only a little later.
             is_needed &= search.clock.has_time_limit
         return is_needed and own.can_be_checked(search.run.settings.size_limit)
 
     def run(self, context: Context) -> None:
         clock = context.whole.clock
         planner, began = CautiousScenario(context.whole, context.search_quickly), clock.work
-        if _has_outages(context):
+        has_outages = _has_outages(context)
+        if has_outages:
             planner.build_everything()
         # Beside that point, hard integer solves are not worth the wait.
         with clock.allowance(np.inf if context.whole.best is None else _ENOUGH_BEFORE_CUTS):
             planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
-        if not (context.has_time or _has_outages(context)) and planner.has_weak_relaxation():
+        if not (context.has_time or has_outages) and planner.has_weak_relaxation():
             self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
 
 
