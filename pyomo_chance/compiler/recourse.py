@@ -231,6 +231,7 @@ class StageReader:
             np.full(count, 1 / count) if table.weights is None else table.weights,
             table.labels,
             means=tuple(item.terms for item in self.means),
+            mean_columns=tuple(self.variable_count + place for place in range(len(self.means))),
             tails=self.tails,
         )
 

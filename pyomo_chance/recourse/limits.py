@@ -70,7 +70,7 @@ class MeanLimits:
         assert stage.cost is not None
         factors = [prices.objective, *(prices.rows * self._signs).tolist()]
         cost = _weighted_sum([stage.cost, *stage.means], factors)
-        return replace(stage, cost=cost, means=(), tails=())
+        return replace(stage, cost=cost, means=(), mean_columns=(), tails=())
 
     def problem_at(self, prices: Prices) -> Problem:
         """The problem that pays for what passes the limits, whose rows must be linear."""
@@ -80,7 +80,8 @@ class MeanLimits:
         paid = sum_by(rows.column, rows.value * prices.rows[rows.row], program.size)
         cost, lower, upper = program.cost + paid, program.lower.copy(), program.upper.copy()
         cost[stage.cost_column] = 1.0
-        cost[stage.mean_columns] = lower[stage.mean_columns] = upper[stage.mean_columns] = 0.0
+        means = list(stage.mean_columns)
+        cost[means] = lower[means] = upper[means] = 0.0
         slack = np.where(np.isin(np.arange(len(program.rows)), self.places), np.inf, 0.0)
         program = replace(
             program.with_only(program.rows.eased(slack)),

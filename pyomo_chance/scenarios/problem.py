@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Node, evaluate
+from ..algebra.formula import Node, evaluate
 from ..algebra.program import Program
 from .chance import Chance
 from .features import Features
@@ -170,8 +170,7 @@ class Problem:
         """The problem in which these constraints ask nothing, and all keep their numbers."""
         chances, no_features = list(self.chances), Features.of(np.zeros((1, 0)))
         for c in numbers:
-            ones = np.ones(1)
-            row = Terms(1, 0, np.zeros(1, dtype=int), np.full(1, ONE), np.full(1, ONE), -ones)
+            ones, row = np.ones(1), Terms.of_constant(-1.0, 0)
             chances[c] = Chance(
                 chances[c].name, row, no_features, None, 1.0, 1, ones, ones, ones / 2
             )

@@ -8,14 +8,15 @@ second does not see.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..algebra.arrays import NUMBERS_AT_ONCE, Array
-from ..algebra.formula import ONE, evaluate
+from ..algebra.formula import ONE, evaluate, variables_of
 from ..algebra.program import Program
 from .chance import Chance
 from .lookups import Lookups
@@ -57,9 +58,11 @@ class SecondStage:
     searched: Array | None = None
     # One row for each mean that an ordinary row limits. With any, there is also a `cost`.
     means: tuple[Terms, ...] = ()
+    # The column of the first stage that stands for each of them.
+    mean_columns: tuple[int, ...] = ()
     tails: tuple[RecourseTail, ...] = ()
-    # If scenarios are held out: the others, over which those means are taken.
-    averaged: Array | None = None
+    # By the column of a mean from which scenarios are held out: the others, over which it is taken.
+    averaged: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -68,10 +71,6 @@ class SecondStage:
     @property
     def cost_column(self) -> int:
         return self.first_size - 1
-
-    @property
-    def mean_columns(self) -> Array:
-        return np.arange(self.cost_column - len(self.means), self.cost_column)
 
     @property
     def count(self) -> int:
@@ -99,8 +98,32 @@ class SecondStage:
         weights = self.weights[scenarios] / self.weights[scenarios].sum()
         labels = scenarios if self.labels is None else self.labels[scenarios]
         always, lookups = self.always.on(scenarios, 0), self.lookups and self.lookups.on(scenarios)
-        whole = replace(self, searched=None, averaged=None)
+        whole = replace(self, searched=None, averaged={})
         return replace(whole, always=always, weights=weights, labels=labels, lookups=lookups)
+
+    def only(self, columns: Array) -> SecondStage:
+        """The stage on a mask of both stages' columns, which no row ties to the others.
+
+        Nothing is renumbered: the other recourse is held at 0.
+        """
+        is_held = ~columns & (np.arange(self.both.size) >= self.first_size)
+        both = replace(
+            self.both,
+            lower=np.where(is_held, 0.0, self.both.lower),
+            upper=np.where(is_held, 0.0, self.both.upper),
+            integer=self.both.integer & ~is_held,
+        )
+        means = [place for place, column in enumerate(self.mean_columns) if columns[column]]
+        has_cost = self.cost is not None and columns[self.cost_column]
+        return replace(
+            self,
+            both=both,
+            always=_rows_on(self.always, columns),
+            cost=_cost_on(self.cost, columns) if self.cost and has_cost else None,
+            means=tuple(self.means[place] for place in means),
+            mean_columns=tuple(self.mean_columns[place] for place in means),
+            tails=tuple(tail for tail in self.tails if columns[tail.threshold]),
+        )
 
     def values(
         self, terms: Terms, x: Array, recourse: Array, scenarios: Any = slice(None)
@@ -145,8 +168,8 @@ class SecondStage:
             if counts.any()
             else np.nan
         )
-        own = np.flatnonzero(self.weights) if self.averaged is None else self.averaged
         for column, terms in zip(self.mean_columns, self.means, strict=True):
+            own = self.averaged.get(column, np.flatnonzero(self.weights))
             values = self.values(terms, x, recourse[own], own)[:, 0]
             x[column] = self.weights[own] @ values / self.weights[own].sum()
         return x
@@ -161,3 +184,22 @@ class SecondStage:
         return np.where(
             np.isnan(values) | np.isnan(recourse.sum(axis=1, keepdims=True)), np.inf, values
         )
+
+
+def _rows_on(always: Chance, columns: Array) -> Chance:
+    """The rows that have no other columns, or else one row that always holds."""
+    terms, is_kept = always.terms, np.ones(always.terms.count, dtype=bool)
+    is_kept[terms.row[~np.append(columns, True)[terms.variable]]] = False
+    for row, curve in terms.curves.items():
+        is_kept[row] &= columns[list(variables_of(curve))].all()
+    if is_kept.any():
+        return always.with_rows(is_kept)
+    first = always.with_rows(np.arange(terms.count) == 0)
+    return replace(first, terms=Terms.of_constant(-1.0, terms.width))
+
+
+def _cost_on(cost: Terms, columns: Array) -> Terms:
+    is_own = np.append(columns, True)[cost.variable]
+    curves = {row: own for row, own in cost.curves.items() if columns[[*variables_of(own)]].all()}
+    row, variable, feature = cost.row[is_own], cost.variable[is_own], cost.feature[is_own]
+    return Terms(1, cost.width, row, variable, feature, cost.coefficient[is_own], curves)

@@ -41,6 +41,12 @@ class Terms:
     coefficient: Array
     curves: dict[int, Node] = field(default_factory=dict)
 
+    @classmethod
+    def of_constant(cls, value: float, width: int) -> Terms:
+        """One row that has only this constant."""
+        ones = np.full(1, ONE)
+        return cls(1, width, np.zeros(1, dtype=int), ones, ones, np.array([value]))
+
     @cached_property
     def starts(self) -> Array:
         return starts_of(self.row, self.count)

@@ -74,8 +74,11 @@ class CapDescent:
         """Offer answers on the way from a priced point. Returns the point that came closest."""
         search, clock = self._search, self._search.clock
         until = np.inf if has_time else _MOST_WORK * clock.work
-        at_start, closest, idle = search.best, point, 0
+        at_start, idle = search.best, 0
+        closest, least = point, self._mass_too_much(self._excess(point) > 0)
         self._find_hopeless(point, _PATIENCE)
+        if self._mass_too_much(self._is_hopeless[self._scenarios].T):
+            return point
         self._raise_first_penalties(point)
         for _ in range(_MOST_ROUNDS):
             before = search.best
@@ -86,7 +89,8 @@ class CapDescent:
                 break
             cutting = Cutting(self._subproblems, self._subproblems.recourse.may_drop, self._offer)
             point = cutting.descend(self._first, point, Goal(_GAP), _STEPS_OF_A_ROUND)
-            closest = min(point, closest, key=self._mass_too_much)
+            if (too_much := self._mass_too_much(self._excess(point) > 0)) <= least:
+                closest, least = point, too_much
             idle = idle + 1 if has_answer and not self._has_gained(before) else 0
         if search.best is None and not search.is_settled:
             self._find_hopeless(closest, patience=np.inf)
@@ -108,11 +112,12 @@ class CapDescent:
         costs = self._stage.costs(point.x, point.recourse[self._scenarios], self._scenarios)
         return self._model.excess(point.x, self._scenarios, costs).T
 
-    def _mass_too_much(self, point: Point) -> float:
-        """How far the scenarios above the caps exceed the budgets."""
-        pairs = zip(self._caps, self._excess(point), strict=True)
-        failing = ((cap, cap.mass_of(self._scenarios[excess > 0]).sum()) for cap, excess in pairs)
-        return sum(max(mass - cap.budget, 0.0) for cap, mass in failing)
+    def _mass_too_much(self, failing: Array) -> float:
+        """How far the scenarios of these masks, one for each cap, exceed the budgets."""
+        return sum(
+            max(cap.mass_of(self._scenarios[own]).sum() - cap.budget, 0.0)
+            for cap, own in zip(self._caps, failing, strict=True)
+        )
 
     def _find_hopeless(self, point: Point, patience: float) -> None:
         for c, excess in enumerate(self._excess(point)):

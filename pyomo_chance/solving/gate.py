@@ -139,7 +139,7 @@ def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outco
         return outcome
     program, x, stage = task.problem.program, outcome.point.x, task.problem.stage
     if stage is not None and outcome.point.recourse is not None:
-        x = replace(stage, averaged=None).priced(x, outcome.point.recourse)
+        x = replace(stage, averaged={}).priced(x, outcome.point.recourse)
     changed = ", ".join(task.changed_rows[:5])
     notes = [f"The Expectation in {changed} is the mean of the training scenarios alone."]
     for row in broken_rows(program, x, strict=False)[:5]:

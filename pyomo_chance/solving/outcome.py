@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -53,11 +54,12 @@ def joined(outcomes: Sequence[Outcome], parts: Sequence[Part]) -> Outcome:
     point = closest = evidence = conflict = None
     if len(points) == len(parts):
         duals = [own.duals for own in points if own.duals is not None]
+        recourses = [own.recourse for own in points if own.recourse is not None]
         point = Point(
             np.sum([own.x for own in points], axis=0),
             sum(own.objective for own in points),
             np.sum(duals, axis=0) if len(duals) == len(points) else None,
-            next((own.recourse for own in points if own.recourse is not None), None),
+            reduce(np.add, recourses) if recourses else None,
         )
     elif is_complete:
         reached = [x for own in outcomes if (x := _reached(own)) is not None]
@@ -77,7 +79,7 @@ def joined(outcomes: Sequence[Outcome], parts: Sequence[Part]) -> Outcome:
         None if evidence else closest,
         evidence,
         conflict,
-        next((own.draws_with_recourse for own in outcomes if own.draws_with_recourse), None),
+        min(filter(None, (own.draws_with_recourse for own in outcomes)), default=None),
     )
 
 

@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..algebra.formula import ONE, Quadratic, variables_of
+from ..algebra.formula import Quadratic, variables_of
 from ..algebra.program import Program, Rows
+from ..scenarios.point import Point
 from ..scenarios.problem import Problem
+from .components import Components, components_of
 
 # Beyond this many parts, those of the same kinds are solved together, which shares their passes.
 _MOST_SINGLE_PARTS = 8
@@ -26,15 +28,36 @@ class Part:
     numbers: list[int]
     columns: Array
     rows: Array
-    has_stage: bool
+    # A mask of the recourse's variables, which is empty if the model has none.
+    recourse: Array
     # The first part also has the objective's constant, and all that no chance constraint touches.
     is_first: bool
 
     def of(self, problem: Problem) -> Problem:
-        if self.columns.all() and len(self.numbers) == len(problem.chances):
+        if self.columns.all() and self.recourse.all() and len(self.numbers) == len(problem.chances):
             return problem
-        own = problem.with_only(self.numbers).with_program(self._program(problem.program))
-        return own if self.has_stage else replace(own, stage=None)
+        own = self.with_own_stage(problem).with_only(self.numbers)
+        return own.with_program(self._program(problem.program))
+
+    def with_own_stage(self, problem: Problem) -> Problem:
+        """The problem without the other parts' recourse. All constraints keep their numbers."""
+        stage = problem.stage
+        if stage is None or self.recourse.all():
+            return problem
+        others = [c for c in stage.chances if c not in self.numbers]
+        if not self.recourse.any():
+            return replace(problem.with_void(others), stage=None)
+        own = replace(stage, chances=tuple(c for c in stage.chances if c in self.numbers))
+        own = own.only(np.append(self.columns, self.recourse))
+        return replace(problem.with_void(others), stage=own)
+
+    def point_of(self, point: Point, own: Problem) -> Point:
+        """The share of a whole point that belongs to this part, whose problem is `own`."""
+        x = np.where(self.columns, point.x, 0.0)
+        if own.stage is None or point.recourse is None:
+            return replace(point, x=x)
+        recourse = np.where(self.recourse, point.recourse, 0.0)
+        return replace(point, x=own.stage.priced(x, recourse), recourse=recourse)
 
     def _program(self, program: Program) -> Program:
         own, rows, quadratic, curve = self.columns, program.rows, program.quadratic, program.curve
@@ -65,72 +88,46 @@ class Part:
         )
 
 
-def parts_of(problem: Problem, kinds: Sequence[Hashable]) -> list[Part]:
-    """`kinds` has a value for each chance constraint, the same for those that are alike."""
-    size, rows, count = problem.program.size, len(problem.program.rows), len(problem.chances)
-    has_stage = problem.stage is not None
-    if count + has_stage < 2:
-        return [Part(list(range(count)), np.ones(size, bool), np.ones(rows, bool), has_stage, True)]
-    # Columns, rows, chance constraints and the second stage are the nodes of one graph.
-    labels = _components(size + rows + count + 1, *_links(problem))
-    of_column, _, of_chance, (of_stage,) = np.split(labels, np.cumsum([size, rows, count]))
+def parts_of(problem: Problem, kinds: Sequence[Hashable], splits_stage: bool) -> list[Part]:
+    """`kinds` has a value for each chance constraint, the same for those that are alike.
+
+    Unless it `splits_stage`, all recourse is in one part.
+    """
+    count, stage = len(problem.chances), problem.stage
+    if not count or (count == 1 and stage is None):
+        columns = np.ones(problem.program.size, dtype=bool)
+        rows = np.ones(len(problem.program.rows), dtype=bool)
+        recourse = np.ones(0 if stage is None else stage.size, dtype=bool)
+        return [Part(list(range(count)), columns, rows, recourse, is_first=True)]
+    labels = components_of(problem, splits_stage)
+    later = _groups(labels, kinds)[1:]
+    first = _part(problem, labels, [label for group in later for label in group], is_first=True)
+    return [first, *(_part(problem, labels, group, is_first=False) for group in later)]
+
+
+def _groups(labels: Components, kinds: Sequence[Hashable]) -> list[list[int]]:
+    """For each part, the labels of its components."""
+    members: dict[int, set[Hashable]] = {label: {"recourse"} for label in labels.recourse.tolist()}
     # One without a variable only has to be counted, which any part can do.
-    is_alone = ~np.isin(of_chance, np.append(of_column, of_stage))
-    members: dict[int, set[Hashable]] = {of_stage: {"recourse"}} if has_stage else {}
-    for c in np.flatnonzero(~is_alone).tolist():
-        members.setdefault(of_chance[c], set()).add(kinds[c])
+    has_variables = np.isin(labels.chances, np.append(labels.columns, labels.recourse))
+    for c in np.flatnonzero(has_variables).tolist():
+        members.setdefault(labels.chances[c], set()).add(kinds[c])
+    # All recourse that no chance constraint touches is solved together.
+    unconstrained = {label for label, own in members.items() if own == {"recourse"}}
+    is_few = len(members) - len(unconstrained) + bool(unconstrained) <= _MOST_SINGLE_PARTS
     groups: dict[Hashable, list[int]] = {}
     for label, own in members.items():
-        key = label if len(members) <= _MOST_SINGLE_PARTS else frozenset(own)
+        key = label if is_few and label not in unconstrained else frozenset(own)
         groups.setdefault(key, []).append(label)
-    later = list(groups.values())[1:]
-    masks = [np.isin(labels, group) for group in later]
-    masks.insert(0, ~np.isin(labels, [label for group in later for label in group]))
-    return [
-        Part(
-            np.flatnonzero(mask[size + rows : -1]).tolist(),
-            mask[:size],
-            mask[size : size + rows],
-            has_stage and bool(mask[-1]),
-            is_first=not place,
-        )
-        for place, mask in enumerate(masks)
-    ]
+    return list(groups.values())
 
 
-def _links(problem: Problem) -> tuple[Array, Array]:
-    """Pairs of nodes that belong to the same part."""
-    program, size = problem.program, problem.program.size
-    first_chance = size + len(program.rows)
-    stage_node = first_chance + len(problem.chances)
-    groups = [[size + i, *variables_of(curve)] for i, curve in program.rows.curves.items()]
-    groups += [ordered.columns for ordered in program.ordered_sets]
-    groups += [] if program.curve is None else [list(variables_of(program.curve))]
-    groups.append([stage_node, *np.flatnonzero(problem.seen_by_recourse())])
-    for c, chance in enumerate(problem.chances):
-        columns = {stage_node} if c in problem.with_recourse else chance.terms.variables()
-        probability = [] if chance.probability_column is None else [chance.probability_column]
-        groups.append([first_chance + c, *columns, *probability])
-    groups.append(
-        [first_chance + c for c, chance in enumerate(problem.chances) if chance.is_guarded]
-    )
-    ones = [size + program.rows.row, *(np.repeat(group[:1], len(group)) for group in groups)]
-    others = [program.rows.column, *map(np.array, groups)]
-    if (quadratic := program.quadratic) is not None:
-        is_product = (quadratic.first != ONE) & (quadratic.second != ONE)
-        ones.append(quadratic.first[is_product])
-        others.append(quadratic.second[is_product])
-    return np.concatenate(ones).astype(int), np.concatenate(others).astype(int)
-
-
-def _components(count: int, ones: Array, others: Array) -> Array:
-    """For each node, the lowest that it is linked to. SciPy's graphs take too long to import."""
-    labels = np.arange(count)
-    while len(ones):
-        np.minimum.at(labels, np.maximum(ones, others), np.minimum(ones, others))
-        while not np.array_equal(labels, followed := labels[labels]):
-            labels = followed
-        ones, others = labels[ones], labels[others]
-        is_open = ones != others
-        ones, others = ones[is_open], others[is_open]
-    return labels
+def _part(problem: Problem, labels: Components, group: list[int], is_first: bool) -> Part:
+    """The part that has the components of the group. The first has all the others instead."""
+    columns, recourse, rows, chances = (np.isin(own, group, invert=is_first) for own in labels)
+    if (stage := problem.stage) is not None and stage.cost is not None:
+        # Each part with a cost has its own share in this column, and the shares add up.
+        priced = [j - stage.first_size for j in stage.cost.variables() if j >= stage.first_size]
+        has_means = columns[list(stage.mean_columns)].any()
+        columns[stage.cost_column] = recourse.all() or recourse[priced].any() or has_means
+    return Part(np.flatnonzero(chances).tolist(), columns, rows, recourse, is_first)

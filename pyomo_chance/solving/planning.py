@@ -60,7 +60,7 @@ def prepare(
     task = Task(
         problem,
         assessors,
-        parts_of(problem, kinds),
+        parts_of(problem, kinds, splits_stage=not routes.rare.keys() & set(problem.with_recourse)),
         replace(options, big_m=None),
         compiled.sense,
         [variable.name for variable in compiled.reader.variables] if can_name else [],
@@ -172,12 +172,15 @@ def _with_guarantees(
         unseen = unseen.on_stage(replace(unseen.stage, searched=searched))
         task = replace(task, problem=task.problem.on_stage(replace(stage, searched=searched)))
     stage = task.problem.stage
-    is_held_out = any(part.has_stage and task.holds_out(part) for part in task.parts)
-    if stage and unseen.stage and stage.means and is_held_out and stage.count in training:
-        averaged = training[stage.count] if stage.always.masses is None else None
-        unseen = unseen.on_stage(replace(unseen.stage, averaged=averaged))
-        task = replace(task, problem=task.problem.on_stage(replace(stage, averaged=averaged)))
-        changed += [str(Subject(constraint)) for constraint in survey.mean_limits]
+    if stage and unseen.stage and stage.count in training:
+        held_out = np.any([part.columns for part in task.parts if task.holds_out(part)], axis=0)
+        limits = zip(stage.mean_columns, survey.mean_limits, strict=True)
+        limits_held_out = {column: limit for column, limit in limits if held_out[column]}
+        changed += [str(Subject(limit)) for limit in limits_held_out.values()]
+        if stage.always.masses is None:
+            averaged = dict.fromkeys(limits_held_out, training[stage.count])
+            unseen = unseen.on_stage(replace(unseen.stage, averaged=averaged))
+            task = replace(task, problem=task.problem.on_stage(replace(stage, averaged=averaged)))
     return replace(task, unseen=unseen, changed_rows=changed)
 
 

@@ -72,11 +72,10 @@ class Prices:
             problem = problem.with_chances(cones)
         if not _has_slope(problem):
             return None
-        x = np.where(part.columns, self._point.x, 0.0)
         slope = None
         with suppress(GaveUp, Stop, ModelError), own_thread_pool():
             place = part.numbers.index(c)
-            near = _Near(problem, replace(self._point, x=x), self._task, place)
+            near = _Near(problem, part.point_of(self._point, problem), self._task, place)
             slope = near.slope(*self._neighbours(c, problem.chances[place]))
         return None if slope is None else self._compiled.sense * slope + 0.0
 

@@ -185,7 +185,8 @@ def _rare(
         if item.target.confidence is not None and item.params and c not in plain:
             in_the_way[c] = "is certified on a sample"
     obstacles: dict[int, str] = {}
-    for part in parts_of(problem, range(len(problem.chances))) if rare and in_the_way else ():
+    kinds = range(len(problem.chances))
+    for part in parts_of(problem, kinds, splits_stage=False) if rare and in_the_way else ():
         for other in in_the_way.keys() & part.numbers:
             reason = f"{problem.chances[other].name}, on the same variables, {in_the_way[other]}"
             obstacles |= dict.fromkeys(part.numbers, reason)

@@ -61,5 +61,6 @@ class Task:
             problem=part.of(self.problem),
             assessors=[self.assessors[c] for c in part.numbers],
             parts=(),
+            fresh=self.fresh and part.with_own_stage(self.fresh),
             unseen=part.of(self.unseen) if self.unseen and self.holds_out(part) else None,
         )

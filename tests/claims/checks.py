@@ -198,7 +198,9 @@ class Audit:
         fault = recourse.fault(x, y, part.shares, FAILS_BEYOND)
         # Under the holdout a limit is met on the training scenarios, and a miss must be reported.
         is_reported = f"Constraint '{part.name}.limited' misses by" in self.found.message
-        is_excused = fault == OVER_THE_LIMIT and is_reported
+        linked = next(own.parts for own in self.model.groups if any(p is part for p in own.parts))
+        is_held_out = any(self.figures[own.name].guarantee == "holdout" for own in linked)
+        is_excused = fault == OVER_THE_LIMIT and is_reported and is_held_out
         require(fault is None or is_excused, f"the recourse of {part.name} {fault}")
         return y, recourse.price * part.shares[counts] @ y[counts]
 

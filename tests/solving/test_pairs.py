@@ -60,6 +60,12 @@ def recourse(b, **target):
     return b.x + 1.2 * b.z + Expectation(0.1 * b.y)
 
 
+def limited_recourse(b):
+    cost = recourse(b)
+    b.usage = pyo.Constraint(expr=Expectation(b.y) <= 6.2)
+    return cost
+
+
 KINDS = {
     "plain": on_table,
     "certified": lambda b: on_table(b, confidence=0.8),
@@ -73,9 +79,9 @@ KINDS = {
     "certified_variable": lambda b: variable_probability(b, confidence=0.8),
     "recourse": recourse,
     "certified_recourse": lambda b: recourse(b, confidence=0.8),
+    "limited_recourse": limited_recourse,
 }
-# Two constraints with recourse share their scenarios, and so are one second stage.
-PAIRS = [pair for pair in itertools.combinations(KINDS, 2) if "recourse" not in pair[0]]
+PAIRS = list(itertools.combinations(KINDS, 2))
 
 
 def model(*names, is_linked=False):
@@ -117,8 +123,9 @@ def test_unrelated_constraints_give_the_answers_that_they_give_alone(pair):
         assert (cost, *how) == (pytest.approx(alone(name)[0], rel=1e-6), *alone(name)[1:])
 
 
+# Linked constraints with recourse are one second stage, which one guarantee trains as a whole.
 @pytest.mark.study
-@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+@pytest.mark.parametrize("pair", [own for own in PAIRS if "recourse" not in own[0]], ids="+".join)
 def test_a_slack_link_keeps_the_routes_and_nearly_the_answers(pair):
     m = model(*pair, is_linked=True)
     found = report(m)
