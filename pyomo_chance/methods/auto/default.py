@@ -77,7 +77,7 @@ def auto(search: Search) -> None:
         Neighbourhood(),
         Recovery(),
         Restart(stage=0, failures=6),
-        LastMargins(_search_relaxed),
+        LastMargins(),
         Bounds(),
         AveragedBound(has_time),
         LongProof(),
