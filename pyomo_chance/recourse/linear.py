@@ -31,6 +31,7 @@ from ..scenarios.problem import Problem
 from ..scenarios.second_stage import SecondStage
 from ..scenarios.terms import Terms
 from .condensed import Condensed, Elimination
+from .earliest import Earliest, has_earliest
 from .multipliers import Mixer, Multipliers
 from .own_rays import OwnRays
 from .scaled_lp import cost_unit_of, halves_of_equalities, multipliers_of, scaled_lp
@@ -132,6 +133,10 @@ class LinearRecourse:
     def _elimination(self) -> Elimination | None:
         return Elimination.of(self._lp, self._halves)
 
+    @cached_property
+    def _earliest(self) -> Earliest | None:
+        return Earliest(self._lp) if has_earliest(self._lp) else None
+
     @property
     def is_condensed(self) -> bool:
         """Whether equalities determine most of the recourse, which makes a scenario cheap."""
@@ -207,8 +212,7 @@ class LinearRecourse:
 
     def _feasible(self, x: Array, scenarios: Array, dropped: Array, hasty: bool) -> Array:
         limits = self.tolerances - self.excess(x, scenarios, dropped)
-        activity = self._lp.activity(self._witnesses[scenarios], self._features_of(scenarios))
-        has_one = (activity <= limits + _FOR_A_WITNESS * self.tolerances).all(axis=1)
+        has_one = self._has_witness(scenarios, limits)
         waiting = np.flatnonzero(~has_one)
         scenarios, dropped, limits = scenarios[waiting], dropped[waiting], limits[waiting]
         is_open, found = np.ones(len(waiting), dtype=bool), []
@@ -224,6 +228,17 @@ class LinearRecourse:
                 break
             self._strike_out(self.rays[known:], x, scenarios, dropped, is_open)
         self._learn_own(found)
+        return has_one
+
+    def _has_witness(self, scenarios: Array, limits: Array) -> Array:
+        """A mask of the scenarios that their last recourse serves, or else their earliest one."""
+        room = limits + _FOR_A_WITNESS * self.tolerances
+        activity = self._lp.activity(self._witnesses[scenarios], self._features_of(scenarios))
+        has_one = (activity <= room).all(axis=1)
+        if self._earliest is not None and len(others := np.flatnonzero(~has_one)):
+            points = self._earliest.points(limits[others] - self.tolerances, self._run.clock)
+            holds = (points @ self._lp.matrix.T <= room[others]).all(axis=1)
+            self._witnesses[scenarios[others[holds]]], has_one[others] = points[holds], holds
         return has_one
 
     def _checks(

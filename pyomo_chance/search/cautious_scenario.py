@@ -30,6 +30,8 @@ _CLOSE = 0.02
 _SHARE_FOR_FLIPS = 0.3
 # An integer solve of one scenario is hard if it takes this much work, about a second.
 _HARD_WORK = 1_000.0
+# After a solve of this much work, flipping binaries gains more than a second solve would.
+_DEAR_WORK = 3_000.0
 # Its relaxation is weak if it falls short by this share.
 _WEAK = 0.15
 # Real scenarios join the model in at most so many rounds, since each makes it slower.
@@ -67,7 +69,7 @@ class CautiousScenario:
         elif search.program.is_discrete and is_free.any():
             # Integer solves are dear, so the continuous variables supply the caution if they can.
             self.bisect(self.guess(0.0))
-            if self.factor:
+            if self.factor and not self._leaves_integers_to_flips:
                 self.bisect(self.guess(self.factor))
             if stage.cost is None:
                 self.flip_binaries()
@@ -75,6 +77,13 @@ class CautiousScenario:
             self.bisect()
         if search.best is None and stage.chances:
             self._add_scenarios(min(self._highest, 1.0) if self._highest > -np.inf else None)
+
+    @property
+    def _leaves_integers_to_flips(self) -> bool:
+        search = self._search
+        if search.best is None or search.clock.has_time_limit or self._stage.cost is not None:
+            return False
+        return search.clock.hardest_integer_solve > _DEAR_WORK
 
     def build_everything(self) -> None:
         """Offer the point with every integer at its upper bound, which survives most outages."""

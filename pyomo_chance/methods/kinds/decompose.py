@@ -42,7 +42,7 @@ class Decompose(Move):
         else:
             choosers = Choosers(self._chooser, self._chooser, is_auto=False)
         for radius in _RADII:
-            Decomposition(trial, choosers, radius, context.has_time).run()
+            self._use(Decomposition(trial, choosers, radius, context.has_time), trial)
             search.raise_bound(trial.bound)
             if trial.is_settled or not _box_may_bind(trial, radius):
                 if trial is not search:
@@ -52,6 +52,9 @@ class Decompose(Move):
             trial = search.in_place_of(search.problem)
         if search.best is not None:
             raise GaveUp("The model may be unbounded, so bound its variables.")
+
+    def _use(self, decomposition: Decomposition, search: Search) -> None:
+        decomposition.run()
 
 
 def _box_may_bind(search: Search, radius: float) -> bool:

@@ -140,6 +140,20 @@ class Decomposition:
             program = self._boxed.program.with_rows(*self._choices.ray_rows())
             note_closest(search, self._rays, program, relaxed.x)
 
+    def polish(self) -> None:
+        """Instead of `run`: keep the best point's integers, improve the rest, and bound it."""
+        search = self._search
+        assert search.best is not None
+        if (relaxed := self._relax()) is None:
+            return
+        self._bound.lowest = relaxed
+        self._find_first_rays(relaxed)
+        self._rays.look_at(search.best.x, self._given_up)
+        self._bound.by_cuts()
+        self._check(search.best.x)
+        self._bound.tighten(self._given_up)
+        self._bound.by_cuts()
+
     def _relax(self) -> Point | None:
         bare, best = self._bare, self._search.best
         program = bare.program.relaxed()

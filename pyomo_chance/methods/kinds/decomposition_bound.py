@@ -10,12 +10,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...algebra.accuracy import meets
+from ...algebra.accuracy import broken_rows, meets
 from ...algebra.arrays import Array
 from ...algebra.program import Rows
 from ...bounds.strengthened import Strengthened, can_strengthen
 from ...formulations.quantiles import quantile_rows, worst_constants
 from ...masters.base import Limits, Status
+from ...recourse.linear import LinearRecourse
+from ...recourse.ray_chances import RayChances
+from ...requirements import WithRecourse
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
 from ...search.l_shaped import GAP, Cutting
@@ -30,6 +33,8 @@ _SHARE_OF_WORK = 0.25
 _LEAST_WORK = 500.0
 # With a time limit, it is tightened whenever the work has grown by this factor.
 _GROWTH_BETWEEN_BOUNDS = 3.0
+# Above this gap, rays are sought for the bound alone.
+_WIDE_GAP = 0.1
 # A master that gives a bound is solved as closely as the solver can.
 _EXACT_GAP = 1e-7
 
@@ -45,21 +50,24 @@ class DecompositionBound:
         self._began, self._tightened_at = search.clock.work, 0.0
         # The optimum of the relaxation, once that is known.
         self.lowest: Point | None = None
+        # Quantile rows of rays that were found near the relaxation's optimum.
+        self._low_quantiles: list[Rows] = []
 
     @property
     def _work(self) -> float:
         return max(_SHARE_OF_WORK * (self._search.clock.work - self._began), _LEAST_WORK)
 
-    def by_cuts(self, with_integers: bool = False) -> None:
+    def by_cuts(self, with_integers: bool = False) -> Point | None:
         """Solve the relaxation's master on all that is known, which takes no scenario's solve."""
-        search = self._search
-        program = self._relaxed.master.with_cuts(search.program.with_rows(*self._quantiles()))
+        search, quantiles = self._search, [*self._quantiles(self._rays), *self._low_quantiles]
+        program = self._relaxed.master.with_cuts(search.program.with_rows(*quantiles))
         work = self._work if with_integers and not self._has_time else np.inf
         program = program if with_integers else program.relaxed()
         with search.clock.loose(gap=_EXACT_GAP):
-            solution, _ = search.solve(program, Limits(prove=True, work=work), offers=False)
+            solution, point = search.solve(program, Limits(prove=True, work=work), offers=False)
         if solution.status is not Status.INFEASIBLE or search.best is None:
             search.raise_bound(solution.bound)
+        return point
 
     def keep_up(self, given_up: Array) -> None:
         """A time limit may end the search at any moment, and the report should have a bound."""
@@ -75,10 +83,11 @@ class DecompositionBound:
             return
         with suppress(GaveUp), search.clock.allowance(self._work):
             self._rays.look_at(best.x, given_up)
-            quantiles = self._quantiles()
+            quantiles = self._quantiles(self._rays)
             self._learn_cuts(self.lowest, best, quantiles)
             if search.parent is None:
                 self._strengthen(best, quantiles)
+                self._cut_off_lowest()
         self._tightened_at = search.clock.work
 
     def _learn_cuts(self, lowest: Point, best: Point, quantiles: list[Rows]) -> None:
@@ -102,7 +111,24 @@ class DecompositionBound:
             finally:
                 search.raise_bound(min(counted.bound, best.objective))
 
-    def _quantiles(self) -> list[Rows]:
+    def _cut_off_lowest(self) -> None:
+        """The rays that bind at the best point can be idle in the relaxation, as with a big M."""
+        search, own = self._search, self._search.requirement(WithRecourse)
+        recourse, scenarios = own.solver, np.arange(own.stage.count)
+        assert isinstance(recourse, LinearRecourse)
+        if not (own.chances and recourse.has_fixed_slopes):
+            return
+        rays = RayChances(recourse, list(own.chances), search.program)
+        kept = np.zeros_like(recourse.may_drop)
+        while (point := self.by_cuts()) is not None and search.gap > _WIDE_GAP:
+            recourse.feasible(point.x, scenarios, kept, hasty=True)
+            rays.look_at(point.x, kept)
+            rows = Rows.stack(self._quantiles(rays))
+            if not len(missed := broken_rows(search.program.with_only(rows), point.x)):
+                return
+            self._low_quantiles.append(rows.select(np.isin(np.arange(len(rows)), missed)))
+
+    def _quantiles(self, rays: RayChances) -> list[Rows]:
         search = self._search
-        chances, size = search.problem.first_stage(self._rays.valid()).chances, search.program.size
+        chances, size = search.problem.first_stage(rays.valid()).chances, search.program.size
         return [quantile_rows(c, worst_constants(c, size)) for c in chances if not c.is_void]

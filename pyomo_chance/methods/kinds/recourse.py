@@ -13,11 +13,10 @@ from ...search.state import Search
 from ...search.trimming import Trimming
 from ..move import Context, Move
 from .decompose import Decompose
+from .decomposition import Decomposition
 from .integer_recourse import Relaxed
 from .mean_limits import PriceMeans
 
-# Cuts on a weak relaxation seldom gain, so they get only this share of the first answer's work.
-_SHARE_FOR_WEAK_CUTS = 0.1
 # Where strong cuts follow, the first answer gets only this much work, about a second.
 _ENOUGH_BEFORE_CUTS = 1_000.0
 # An answer that uses less than this share of a budget of risk is worth trimming.
@@ -43,8 +42,8 @@ class Cautious(Move):
     kind = WithRecourse
 
     def __init__(self) -> None:
-        # What it has found the cuts of a decomposition to be worth.
-        self.work_for_cuts = np.inf
+        # Whether it has found the relaxation too weak for cuts to lead to better integers.
+        self.has_weak_relaxation = False
 
     def applies(self, context: Context) -> bool:
         search, own = context.whole, context.whole.requirement(WithRecourse)
@@ -59,15 +58,15 @@ class Cautious(Move):
 
     def run(self, context: Context) -> None:
         clock = context.whole.clock
-        planner, began = CautiousScenario(context.whole, context.search_quickly), clock.work
+        planner = CautiousScenario(context.whole, context.search_quickly)
         has_outages = _has_outages(context)
         if has_outages:
             planner.build_everything()
         # Beside that point, hard integer solves are not worth the wait.
         with clock.allowance(np.inf if context.whole.best is None else _ENOUGH_BEFORE_CUTS):
             planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
-        if not (context.has_time or has_outages) and planner.has_weak_relaxation():
-            self.work_for_cuts = _SHARE_FOR_WEAK_CUTS * (clock.work - began)
+        if not (context.has_time or has_outages):
+            self.has_weak_relaxation = planner.has_weak_relaxation()
 
 
 def _has_outages(context: Context) -> bool:
@@ -91,8 +90,11 @@ class _DecomposeAfter(Decompose):
         super().__init__()
         self._cautious = cautious
 
-    def allowance(self, context: Context) -> float:
-        return min(super().allowance(context), self._cautious.work_for_cuts)
+    def _use(self, decomposition: Decomposition, search: Search) -> None:
+        if self._cautious.has_weak_relaxation and search.best is not None:
+            decomposition.polish()
+        else:
+            decomposition.run()
 
 
 class Trim(Move):
