@@ -39,8 +39,8 @@ class FewScenarios:
         self._chances = [split(problem.chances[c]).terms for c in stage.chances]
         scenarios = np.flatnonzero(stage.weights)
         table, weights = stage.features[scenarios], stage.weights[scenarios]
-        self._mean = weights @ table
-        self._deviation = np.sqrt(weights @ (table - self._mean) ** 2)
+        self.mean = weights @ table
+        self._deviation = np.sqrt(weights @ (table - self.mean) ** 2)
         self._range = table.min(axis=0), table.max(axis=0)
         self._is_whole = (table == np.round(table)).all(axis=0)
         net, whole = self._effects(Terms.stack([stage.always.terms, *self._chances]))
@@ -49,7 +49,7 @@ class FewScenarios:
         self._sides = np.unique(sides, axis=0)
         # For each scenario, how far it lies towards the harmful sides.
         direction = self._sides[-1] * whole / np.where(self._deviation > 0, self._deviation, 1.0)
-        self.harm = (stage.features - self._mean) @ direction
+        self.harm = (stage.features - self.mean) @ direction
         self._base = problem.program
         if stage.cost is not None:
             order = np.argsort(self.harm[scenarios], kind="stable")
@@ -67,12 +67,12 @@ class FewScenarios:
         middle = (lower + upper) / 2
         is_boxed = np.isfinite(both.upper - both.lower)
         values = terms.at(np.where(is_boxed, middle, np.clip(both.typical, both.lower, both.upper)))
-        width, at_mean = len(self._mean), values(self._mean[None])
+        width, at_mean = len(self.mean), values(self.mean[None])
         net, whole = np.zeros(width), np.zeros(width)
         step = max(NUMBERS_AT_ONCE // max(terms.count, width), 1)
         for start in range(0, width, step):
             own = np.arange(start, min(start + step, width))
-            moved = np.tile(self._mean, (len(own), 1))
+            moved = np.tile(self.mean, (len(own), 1))
             moved[np.arange(len(own)), own] += self._deviation[own]
             change = np.nan_to_num(values(moved) - at_mean)
             net[own], whole[own] = change.sum(axis=1), np.abs(change).sum(axis=1)
@@ -80,7 +80,11 @@ class FewScenarios:
 
     def cautious(self, factor: float) -> Array:
         """The features of the cautious scenarios, one line each."""
-        table = np.clip(self._mean + factor * self._sides * self._deviation, *self._range)
+        return self.towards(factor * self._sides * self._deviation)
+
+    def towards(self, shifts: Array) -> Array:
+        """For each line of shifts from the mean, features within the scenarios' range."""
+        table = np.clip(self.mean + np.atleast_2d(shifts), *self._range)
         return np.where(self._is_whole, np.round(table), table)
 
     def program(self, kept: Array, served: Sequence[int] = ()) -> Program:

@@ -83,7 +83,7 @@ class CapDescent:
         for _ in range(_MOST_ROUNDS):
             before = search.best
             self._set_penalties(point)
-            has_answer = before is not at_start
+            has_answer = before is not None and (before is not at_start or not least)
             is_spent = idle >= _IDLE_ROUNDS or (has_answer and clock.work > until)
             if search.is_settled or is_spent or self._stalls.max() >= _MOST_STALLS:
                 break

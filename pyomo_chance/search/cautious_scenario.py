@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,6 +15,8 @@ from ..formulations.few_scenarios import FewScenarios
 from ..masters.base import Limits
 from ..requirements import WithRecourse
 from ..running.stops import Unbounded
+from ..scenarios.point import Point
+from ..scenarios.problem import Problem
 from .checker import Checker, Trial
 from .state import Search
 
@@ -26,6 +28,10 @@ _MOST_FACTOR = 5.0
 _BISECTIONS = 6
 # They end sooner once a safe point and an unsafe one differ by this share of the objective.
 _CLOSE = 0.02
+# A scenario that resembles the failing ones lies at most so many times as far out as their mean.
+_FURTHEST = 8.0
+# Where that scenario only gives known integers, it is moved by these factors.
+_STRETCHES = (1.0, 1.5, 2.2)
 # Flipping binaries may add this share to the work.
 _SHARE_FOR_FLIPS = 0.3
 # An integer solve of one scenario is hard if it takes this much work, about a second.
@@ -55,6 +61,7 @@ class CautiousScenario:
         self._served: list[int] = []
         self._began, self._until = search.clock.work, np.inf
         self._trials: dict[bytes, Trial] = {}
+        self._guesses: dict[Hashable, Array | None] = {}
         # The factor of the best safe point, and the highest that left any point.
         self.factor, self._highest = 0.0, -np.inf
 
@@ -62,13 +69,13 @@ class CautiousScenario:
         """After `enough_work` no scenario is added, and a bisection ends at its first answer."""
         self._until = self._began + enough_work
         search, stage = self._search, self._stage
-        is_free = search.problem.seen_by_recourse() & ~search.program.integer
-        is_free[stage.cost_column] &= stage.cost is None
         if not stage.chances:
             self._add_scenarios(None)
-        elif search.program.is_discrete and is_free.any():
+        elif search.program.is_discrete and continuous_seen(search.problem):
             # Integer solves are dear, so the continuous variables supply the caution if they can.
             self.bisect(self.guess(0.0))
+            if search.best is not None and search.clock.work > self._until:
+                return
             if self.factor and not self._leaves_integers_to_flips:
                 self.bisect(self.guess(self.factor))
             if stage.cost is None:
@@ -115,7 +122,31 @@ class CautiousScenario:
             x = self._solve(with_first_integers(program, integers))
             if x is not None:
                 return x
-        return self._solve(program)
+        key = factor, tuple(self._kept), tuple(self._served)
+        if key not in self._guesses:
+            self._guesses[key] = self._solve(program)
+        return self._guesses[key]
+
+    def guesses_beside(self, point: Point) -> Iterator[Array]:
+        """The best first stages for cautious scenarios that lie where an answer fails.
+
+        The first lies so far out that, with the answer's integers, it costs what the answer does.
+        """
+        stage, few = self._stage, self._few
+        weights = stage.weights * self._requirement.failing_at(point).any(axis=1)
+        if not weights.any():
+            return
+        direction = weights @ stage.features / weights.sum() - few.mean
+        low, high = 0.0, _FURTHEST
+        for _ in range(_BISECTIONS):
+            factor = (low + high) / 2
+            program = few.program(few.towards(factor * direction))
+            found = self._search.solve(with_first_integers(program, point.x), offers=False)[1]
+            is_cheaper = found is not None and found.objective <= point.objective
+            low, high = (factor, high) if is_cheaper else (low, factor)
+        for stretch in _STRETCHES:
+            if (x := self._solve(few.program(few.towards(stretch * low * direction)))) is not None:
+                yield x
 
     def _solve(self, program: Program) -> Array | None:
         search = self._search
@@ -240,3 +271,12 @@ def with_first_integers(program: Program, x: Array) -> Program:
     values = np.pad(x, (0, program.size - len(x)))
     lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
     return replace(program, lower=lower, upper=upper, integer=program.integer & ~is_fixed)
+
+
+def continuous_seen(problem: Problem) -> int:
+    """How many continuous variables of the first stage the recourse depends on."""
+    stage = problem.stage
+    assert stage is not None
+    is_seen = problem.seen_by_recourse() & ~problem.program.integer
+    is_seen[stage.cost_column] &= stage.cost is None
+    return int(is_seen.sum())

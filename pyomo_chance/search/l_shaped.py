@@ -223,13 +223,19 @@ class Cutting:
         self._shared.radius = region.radius
         return centre
 
-    def prove(self, search: Search, program: Program, centre: Point, gap: float) -> None:
-        """Learn cuts until they bound the program to this gap. `centre` is one of its points."""
+    def prove(
+        self, search: Search, program: Program, centre: Point, gap: float, work: float
+    ) -> None:
+        """Learn cuts until they bound the program to this gap. `centre` is one of its points.
+
+        After so much `work` no more scenarios are solved, but the master learns all that is known.
+        """
         self.master.load(search, program, centre.x)
-        for _ in range(_MOST_STEPS):
+        until = search.clock.work + work
+        while True:
             level = centre.objective - _allowed(program, centre, gap)
             step, refuted_at = self._step_for_the_proof(program, centre, level)
-            if step is None:
+            if step is None or search.clock.work > until:
                 return
             centre = self._take(step, refuted_at, centre) or centre
 

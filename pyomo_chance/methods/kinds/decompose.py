@@ -13,7 +13,7 @@ from ..move import Context, Move
 from .decomposition import Choosers, Decomposition
 
 # A missing bound is put so many typical sizes away, and further if that box is in the way.
-_RADII = (1e6, 1e9, 1e12)
+RADII = (1e6, 1e9, 1e12)
 # A search without an answer is repeated in a larger box, even if it came closest well inside this
 # one, as long as it has taken less work than this.
 _CHEAP_TO_REPEAT = 10_000.0
@@ -41,7 +41,7 @@ class Decompose(Move):
             choosers = Choosers(context.search_briefly, context.search_again, is_auto=True)
         else:
             choosers = Choosers(self._chooser, self._chooser, is_auto=False)
-        for radius in _RADII:
+        for radius in RADII:
             self._use(Decomposition(trial, choosers, radius, context.has_time), trial)
             search.raise_bound(trial.bound)
             if trial.is_settled or not _box_may_bind(trial, radius):

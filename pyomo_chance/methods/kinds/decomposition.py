@@ -54,7 +54,7 @@ _TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
 _FIRST_GAP = 2e-2
 # Where nothing may be given up, the bound is brought this close whatever the work.
-_PROVED_GAP = 4e-3
+_PROVED_GAP = 4.7e-3
 # A round with integers may always take this much work, about five seconds.
 _LEAST_WORK_FOR_A_ROUND = 5_000.0
 # With integers, a round is cheap if it takes less work than this.
@@ -83,11 +83,19 @@ class Choosers(NamedTuple):
 
 
 class Decomposition:
-    """A missing bound is put `radius` typical sizes away."""
+    """A missing bound is put `radius` typical sizes away. `shared` has an earlier one's cuts."""
 
-    def __init__(self, search: Search, choosers: Choosers, radius: float, has_time: bool) -> None:
+    def __init__(
+        self,
+        search: Search,
+        choosers: Choosers,
+        radius: float,
+        has_time: bool,
+        shared: Subproblems | None = None,
+    ) -> None:
         self._search, self._requirement = search, search.requirement(WithRecourse)
-        recourse, self._stage = self._requirement.solver, self._requirement.stage
+        self._stage = self._requirement.stage
+        recourse = self._requirement.solver if shared is None else shared.recourse
         assert isinstance(recourse, LinearRecourse)
         self._recourse, self._chances = recourse, self._requirement.chances
         self._choosers, self._choose = choosers, choosers.usual
@@ -96,12 +104,12 @@ class Decomposition:
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
         self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
-        self._subproblems = Subproblems.of(
+        self.subproblems = shared or Subproblems.of(
             recourse, self._chances, self._worthwhile, search.clock.work
         )
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
-        self._relaxed = Cutting(self._subproblems, self._may_drop, self._offer_if_few_fail)
+        self._relaxed = Cutting(self.subproblems, self._may_drop, self._offer_if_few_fail)
         self._bare = search.on(self._boxed.first_stage().with_chances(()))
         self._has_choices = bool(self._may_drop.any() or self._boxed.first_stage().chances)
         self._choices = Choices(search, self._boxed, recourse, self._relaxed.master)
@@ -154,6 +162,13 @@ class Decomposition:
         self._bound.tighten(self._given_up)
         self._bound.by_cuts()
 
+    def improve(self, x: Array, given_up: Array) -> None:
+        """Instead of `run`: only the rounds, from x and a first choice, and no bound."""
+        scenarios, self._given_up = np.flatnonzero(self._stage.weights), given_up
+        self._recourse.feasible(x, scenarios, np.zeros_like(given_up[scenarios]))
+        self._finish(x, given_up)
+        self._make_rounds(x)
+
     def _relax(self) -> Point | None:
         bare, best = self._bare, self._search.best
         program = bare.program.relaxed()
@@ -177,7 +192,7 @@ class Decomposition:
         began = clock.work
         if not search.is_settled:
             with suppress(GaveUp):
-                descent = CapDescent(search, self._bare, self._subproblems)
+                descent = CapDescent(search, self._bare, self.subproblems)
                 point = descent.run(point, self._has_time)
         if search.best is not None:
             self._given_up = self._requirement.failing_at(search.best)
@@ -267,7 +282,7 @@ class Decomposition:
         kept = np.zeros_like(self._may_drop[scenarios])
         has_one = self._recourse.feasible(x, scenarios, kept, hasty=relaxed.recourse is None)
         if relaxed.recourse is not None:
-            self._subproblems.is_suspect[scenarios[~has_one]] = True
+            self.subproblems.is_suspect[scenarios[~has_one]] = True
         if self._search.best is not None:
             self._given_up = self._requirement.failing_at(self._search.best)
 
@@ -321,7 +336,7 @@ class Decomposition:
                 self._finish(near, dropped)
                 self._rays.look_at(near, dropped)
                 return near
-            cutting, first = Cutting(self._subproblems, dropped), self._first_stage_at(near)
+            cutting, first = Cutting(self.subproblems, dropped), self._first_stage_at(near)
             goal = Goal(_CHOICE_GAP, np.inf if best is None else best.objective)
             point = cutting.probe(first, first.program, near, goal)
             self._choices.learn_cost_from(cutting.master)
@@ -353,7 +368,7 @@ class Decomposition:
 
     def _finish(self, x: Array, dropped: Array, keeps_integers: bool = False) -> None:
         search, before = self._search, self._search.best
-        cutting = Cutting(self._subproblems, dropped, lambda point: self._offer(point, dropped))
+        cutting = Cutting(self.subproblems, dropped, lambda point: self._offer(point, dropped))
         is_rough = before is None and self._stage.cost is not None
         first = self._first_stage_at(x)
         program = first.program.with_integers_at(x) if keeps_integers else first.program

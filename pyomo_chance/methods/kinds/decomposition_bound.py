@@ -57,11 +57,11 @@ class DecompositionBound:
     def _work(self) -> float:
         return max(_SHARE_OF_WORK * (self._search.clock.work - self._began), _LEAST_WORK)
 
-    def by_cuts(self, with_integers: bool = False) -> Point | None:
+    def by_cuts(self, with_integers: bool = False, is_last: bool = True) -> Point | None:
         """Solve the relaxation's master on all that is known, which takes no scenario's solve."""
         search, quantiles = self._search, [*self._quantiles(self._rays), *self._low_quantiles]
         program = self._relaxed.master.with_cuts(search.program.with_rows(*quantiles))
-        work = self._work if with_integers and not self._has_time else np.inf
+        work = self._work if with_integers and not (self._has_time and is_last) else np.inf
         program = program if with_integers else program.relaxed()
         with search.clock.loose(gap=_EXACT_GAP):
             solution, point = search.solve(program, Limits(prove=True, work=work), offers=False)
@@ -74,18 +74,19 @@ class DecompositionBound:
         is_due = self._search.clock.work > _GROWTH_BETWEEN_BOUNDS * self._tightened_at
         if self._has_time and is_due and self._search.best is not None:
             self.tighten(given_up)
-            self.by_cuts()
+            self.by_cuts(with_integers=self._search.program.is_discrete, is_last=False)
 
     def tighten(self, given_up: Array) -> None:
         """Learn the cuts and rays that matter near the best point, which gives these up."""
         search, best = self._search, self._search.best
         if best is None or self.lowest is None or search.is_settled:
             return
-        with suppress(GaveUp), search.clock.allowance(self._work):
-            self._rays.look_at(best.x, given_up)
-            quantiles = self._quantiles(self._rays)
+        self._rays.look_at(best.x, given_up)
+        quantiles, until = self._quantiles(self._rays), search.clock.work + self._work
+        with suppress(GaveUp):
             self._learn_cuts(self.lowest, best, quantiles)
-            if search.parent is None:
+        if search.parent is None:
+            with suppress(GaveUp), search.clock.allowance(until - search.clock.work):
                 self._strengthen(best, quantiles)
                 self._cut_off_lowest()
         self._tightened_at = search.clock.work
@@ -98,7 +99,8 @@ class DecompositionBound:
             return
         program = bare.program.relaxed().with_rows(*quantiles)
         is_nearer = lowest.objective < best.objective and meets(program, lowest.x)
-        self._relaxed.prove(bare, program, lowest if is_nearer else best, RELAXATION_GAP)
+        centre = lowest if is_nearer else best
+        self._relaxed.prove(bare, program, centre, RELAXATION_GAP, self._work)
 
     def _strengthen(self, best: Point, quantiles: list[Rows]) -> None:
         """The rays are counted constraints on the first stage, so the usual bounds apply."""

@@ -12,6 +12,7 @@ from ...search.near_integers import binaries_of
 from ...search.state import Search
 from ...search.trimming import Trimming
 from ..move import Context, Move
+from .alternation import Alternate, can_alternate
 from .decompose import Decompose
 from .decomposition import Decomposition
 from .integer_recourse import Relaxed
@@ -30,7 +31,7 @@ def recourse_moves(chooser: Callable[[Search], None] | None = None) -> list[Move
     if chooser is not None:
         return [Decompose(chooser), PriceMeans(chooser), Relaxed(chooser)]
     cautious = Cautious()
-    return [cautious, _DecomposeAfter(cautious), PriceMeans(), Relaxed(), Trim()]
+    return [cautious, Alternate(), _DecomposeAfter(cautious), PriceMeans(), Relaxed(), Trim()]
 
 
 class Cautious(Move):
@@ -64,7 +65,8 @@ class Cautious(Move):
             planner.build_everything()
         # Beside that point, hard integer solves are not worth the wait.
         with clock.allowance(np.inf if context.whole.best is None else _ENOUGH_BEFORE_CUTS):
-            planner.run(_ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) else np.inf)
+            is_only_a_start = _has_strong_cuts(context) or can_alternate(context)
+            planner.run(_ENOUGH_BEFORE_CUTS if is_only_a_start else np.inf)
         if not (context.has_time or has_outages):
             self.has_weak_relaxation = planner.has_weak_relaxation()
 
