@@ -113,13 +113,20 @@ def _groups(labels: Components, kinds: Sequence[Hashable]) -> list[list[int]]:
     for c in np.flatnonzero(has_variables).tolist():
         members.setdefault(labels.chances[c], set()).add(kinds[c])
     # All recourse that no chance constraint touches is solved together.
-    unconstrained = {label for label, own in members.items() if own == {"recourse"}}
-    is_few = len(members) - len(unconstrained) + bool(unconstrained) <= _MOST_SINGLE_PARTS
-    groups: dict[Hashable, list[int]] = {}
-    for label, own in members.items():
-        key = label if is_few and label not in unconstrained else frozenset(own)
-        groups.setdefault(key, []).append(label)
-    return list(groups.values())
+    unconstrained = [label for label, own in members.items() if own == {"recourse"}]
+    constrained = {label: own for label, own in members.items() if own != {"recourse"}}
+    is_few = len(constrained) + bool(unconstrained) <= _MOST_SINGLE_PARTS
+    by_key: dict[Hashable, list[int]] = {}
+    for label, own in constrained.items():
+        by_key.setdefault(label if is_few else frozenset(own), []).append(label)
+    groups = list(by_key.values())
+    with_recourse = [group for group in groups if "recourse" in members[group[0]]]
+    if with_recourse and not np.isin(unconstrained, labels.columns).any():
+        # Without a first stage it has nothing to decide, and is not worth a part of its own.
+        with_recourse[0] += unconstrained
+    elif unconstrained:
+        groups.append(unconstrained)
+    return groups
 
 
 def _part(problem: Problem, labels: Components, group: list[int], is_first: bool) -> Part:

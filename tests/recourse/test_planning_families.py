@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.large.lots import lots
 from benchmarks.large.outages import network
 from benchmarks.large.reserves import reserves
 from benchmarks.large.storage import storage
@@ -31,3 +32,10 @@ def test_storage_beats_planning_on_a_few_days(monkeypatch):
 def test_a_network_with_outages_beats_leaving_out_arcs(monkeypatch):
     without_exact_model(monkeypatch)
     check(network(seed=0, nodes=8, count=100, neighbours=3))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("seed", range(2))
+def test_lots_with_lost_sales_beat_the_textbook_safety_stock(monkeypatch, seed):
+    without_exact_model(monkeypatch)
+    check(lots(seed, products=3, periods=8, count=400))

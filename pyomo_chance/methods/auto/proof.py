@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...bounds.narrow_exact import solve_narrowed
+from ...bounds.peers import has_peers
 from ...bounds.strengthened import Strengthened, allowance_for_bounds, can_strengthen
 from ...masters.base import Limits, Status
 from ...requirements import NormalCone, WithRecourse, exact_size
@@ -157,6 +158,9 @@ class Bounds(Move):
         is_reported = whole.parent is None and whole.problem.stage is None
         is_large = context.slow_relaxation is not None
         if is_large and whole.gap < _FAIR_GAP_IF_LARGE and not context.has_time:
+            return False
+        if context.is_beyond_the_solver and all(map(has_peers, whole.chances)):
+            # These cuts close little of such a gap, and averages over the scenarios far more.
             return False
         return is_reported and can_strengthen(context.relaxation)
 
