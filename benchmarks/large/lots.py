@@ -51,9 +51,8 @@ class Lots:
 
         lost = sum(m.lost.values())
         m.service = ChanceConstraint(expr=lost <= MOST_LOST * self.products, probability=1 - RISK)
-        m.cost = pyo.Objective(
-            expr=m.setups + Expectation(sum(m.stock.values()) + LOSS_COST * lost)
-        )
+        running = sum(m.stock.values()) + LOSS_COST * lost
+        m.cost = pyo.Objective(expr=m.setups + Expectation(running))
         return m
 
     def judge(self, m: Any) -> Verdict:

@@ -28,6 +28,10 @@ _MOST_FACTOR = 5.0
 _BISECTIONS = 6
 # They end sooner once a safe point and an unsafe one differ by this share of the objective.
 _CLOSE = 0.02
+# Where no cuts will improve the integers afterwards, they must be this close.
+_CLOSE_IF_LAST = 0.002
+# With more integers than this in each cut of the cost, an integer master takes minutes.
+_MOST_INTEGERS_IN_A_CUT = 200
 # A scenario that resembles the failing ones lies at most so many times as far out as their mean.
 _FURTHEST = 8.0
 # Where that scenario only gives known integers, it is moved by these factors.
@@ -100,9 +104,16 @@ class CautiousScenario:
             if x is not None:
                 self._checker.offer(self._checker.check(x))
 
-    def has_weak_relaxation(self) -> bool:
-        """Whether even a few scenarios need long branching, as the rows of a big M do."""
+    @property
+    def _has_dense_cuts(self) -> bool:
+        integers = self._search.problem.seen_by_recourse() & self._search.program.integer
+        return self._stage.cost is not None and integers.sum() > _MOST_INTEGERS_IN_A_CUT
+
+    def beats_integer_masters(self) -> bool:
+        """Whether cuts would be too dense, or even a few scenarios need long branching."""
         search = self._search
+        if search.best is not None and self._has_dense_cuts:
+            return True
         if search.best is None or search.clock.hardest_integer_solve < _HARD_WORK:
             return False
         point = search.solve(self.program(self.factor).relaxed(), offers=False)[1]
@@ -163,6 +174,7 @@ class CautiousScenario:
         """With a recourse cost, the best factor may lie above the least safe one."""
         program, has_cost = self._search.program, self._stage.cost is not None
         low, high, least = _LEAST_FACTOR, _MOST_FACTOR, np.inf
+        close = _CLOSE_IF_LAST if self._has_dense_cuts else _CLOSE
         safe: list[Trial] = []
         unsafe = None
         for _ in range(_BISECTIONS):
@@ -193,7 +205,7 @@ class CautiousScenario:
                 return
             if safe and unsafe is not None:
                 left = program.objective(safe[-1].x) - program.objective(unsafe.x)
-                if left <= _CLOSE * objective_size(program, least):
+                if left <= close * objective_size(program, least):
                     break
         safe.sort(key=self._checker.estimate)
         if safe and unsafe is not None:

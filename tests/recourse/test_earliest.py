@@ -32,7 +32,8 @@ def test_the_earliest_point_is_the_least_and_holds_if_any_does(seed):
     matrix = pushing_rows(rng)
     is_pushing = (matrix < 0).any(axis=1)
     limits = np.where(is_pushing, rng.uniform(-3, 1, (6, ROWS)), rng.uniform(2, 12, (6, ROWS)))
-    assert has_earliest(lp := program(matrix))
+    lp = program(matrix)
+    assert has_earliest(lp)
     for point, own in zip(Earliest(lp).points(limits, Clock()), limits, strict=True):
         least = linprog(np.ones(SIZE), A_ub=matrix, b_ub=own, bounds=(0, 12))
         assert (matrix @ point <= own + 1e-9).all() == least.success

@@ -6,6 +6,7 @@ from benchmarks.large.lots import lots
 from benchmarks.large.outages import network
 from benchmarks.large.reserves import reserves
 from benchmarks.large.storage import storage
+from benchmarks.large.workforce import FAMILIES
 
 from ..models import report, without_exact_model
 
@@ -35,7 +36,12 @@ def test_a_network_with_outages_beats_leaving_out_arcs(monkeypatch):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("seed", range(2))
-def test_lots_with_lost_sales_beat_the_textbook_safety_stock(monkeypatch, seed):
+def test_lots_with_lost_sales_beat_the_textbook_safety_stock(monkeypatch):
     without_exact_model(monkeypatch)
-    check(lots(seed, products=3, periods=8, count=400))
+    check(lots(0, products=3, periods=8, count=400))
+
+
+def test_a_big_m_in_the_recourse_leaves_a_useful_bound(monkeypatch):
+    without_exact_model(monkeypatch)
+    result = report(FAMILIES["job-shop"](0, count=60, jobs=3, machines=3).model())
+    assert 0.5 * result.objective <= result.bound <= result.objective

@@ -43,8 +43,8 @@ class Cautious(Move):
     kind = WithRecourse
 
     def __init__(self) -> None:
-        # Whether it has found the relaxation too weak for cuts to lead to better integers.
-        self.has_weak_relaxation = False
+        # Whether it has found that masters on cuts will not lead to better integers.
+        self.has_last_word = False
 
     def applies(self, context: Context) -> bool:
         search, own = context.whole, context.whole.requirement(WithRecourse)
@@ -68,7 +68,7 @@ class Cautious(Move):
             is_only_a_start = _has_strong_cuts(context) or can_alternate(context)
             planner.run(_ENOUGH_BEFORE_CUTS if is_only_a_start else np.inf)
         if not (context.has_time or has_outages):
-            self.has_weak_relaxation = planner.has_weak_relaxation()
+            self.has_last_word = planner.beats_integer_masters()
 
 
 def _has_outages(context: Context) -> bool:
@@ -93,7 +93,7 @@ class _DecomposeAfter(Decompose):
         self._cautious = cautious
 
     def _use(self, decomposition: Decomposition, search: Search) -> None:
-        if self._cautious.has_weak_relaxation and search.best is not None:
+        if self._cautious.has_last_word and search.best is not None:
             decomposition.polish()
         else:
             decomposition.run()
