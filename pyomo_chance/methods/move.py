@@ -101,6 +101,10 @@ class Context:
         return self.search.program.is_discrete
 
     @property
+    def has_many_integers(self) -> bool:
+        return bool(self.search.program.integer.sum() > _FEW_INTEGERS)
+
+    @property
     def has_fixed_coefficients(self) -> bool:
         return all(chance.terms.has_fixed_coefficients.all() for chance in self.search.chances)
 
@@ -140,7 +144,7 @@ class Context:
         if self.leader is None or self.leader.uses_solver or self.has_time:
             return False
         integer, count = self.search.program.integer, len(self.search.chances)
-        return bool(count > _FEW_CONSTRAINTS and integer.all() and len(integer) > _FEW_INTEGERS)
+        return bool(count > _FEW_CONSTRAINTS and integer.all() and self.has_many_integers)
 
     def forget_pool(self) -> None:
         self._pool = None

@@ -11,10 +11,10 @@ from ..move import Context, Move
 
 # Averages are too coarse to narrow a gap below this.
 _WIDE_GAP = 0.1
-# The move may add this share to the work on an integer model, where other bounds are weakest.
+# The move may add this share to the work with many integers, where other bounds are weakest.
 _SHARE_WITH_INTEGERS = 0.25
-# On a continuous model it seldom gains, and may add only this share.
-_SHARE_IF_CONTINUOUS = 0.03
+# On other models it seldom gains, and may add only this share.
+_SHARE_OTHERWISE = 0.03
 # The rows and cuts get this share of that work, and the rest is for a solve with the integers.
 _SHARE_FOR_CUTS = 0.7
 # So much work is never noticed.
@@ -49,7 +49,7 @@ class AveragedBound(Move):
         return whole.gap > _WIDE_GAP and any(map(has_peers, whole.chances))
 
     def allowance(self, context: Context) -> float:
-        share = _SHARE_WITH_INTEGERS if context.is_discrete else _SHARE_IF_CONTINUOUS
+        share = _SHARE_WITH_INTEGERS if context.has_many_integers else _SHARE_OTHERWISE
         return max(share * context.whole.clock.work, _LEAST_WORK)
 
     def run(self, context: Context) -> None:

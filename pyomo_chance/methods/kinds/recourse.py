@@ -45,16 +45,16 @@ class Cautious(Move):
     def __init__(self) -> None:
         # Whether it has found that masters on cuts will not lead to better integers.
         self.has_last_word = False
+        # Whether the cuts have had their turn, which leaves it the last hope of an answer.
+        self.follows_cuts = False
 
     def applies(self, context: Context) -> bool:
         search, own = context.whole, context.whole.requirement(WithRecourse)
         # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
         is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
         is_needed = search.best is None and not own.is_small and not is_condensed
-        has_only_cost = own.stage.cost is not None and (not own.chances or own.has_only_caps)
-        if _has_strong_cuts(context) and has_only_cost:
-            # The cuts of the cost give an answer too, only a little later.
-            is_needed &= search.clock.has_time_limit
+        if not (self.follows_cuts or search.clock.has_time_limit) and _cuts_answer_soon(context):
+            return False
         return is_needed and own.can_be_checked(search.run.settings.size_limit)
 
     def run(self, context: Context) -> None:
@@ -87,12 +87,20 @@ def _has_strong_cuts(context: Context) -> bool:
     return own.why_only_exact is None and not context.is_discrete
 
 
+def _cuts_answer_soon(context: Context) -> bool:
+    """Whether the decomposition gives an answer too, only a little later."""
+    own = context.whole.requirement(WithRecourse)
+    has_only_cost = own.stage.cost is not None and (not own.chances or own.has_only_caps)
+    return has_only_cost and _has_strong_cuts(context)
+
+
 class _DecomposeAfter(Decompose):
     def __init__(self, cautious: Cautious) -> None:
         super().__init__()
         self._cautious = cautious
 
     def _use(self, decomposition: Decomposition, search: Search) -> None:
+        self._cautious.follows_cuts = True
         if self._cautious.has_last_word and search.best is not None:
             decomposition.polish()
         else:
