@@ -18,8 +18,10 @@ from .decomposition import Decomposition
 from .integer_recourse import Relaxed
 from .mean_limits import PriceMeans
 
-# Where strong cuts follow, the first answer gets only this much work, about a second.
+# Where rounds on strong cuts follow, the first answer gets only this much work, about a second.
 _ENOUGH_BEFORE_CUTS = 1_000.0
+# Without a time limit nobody waits for a better start, and the cuts do as well from the first.
+_ENOUGH_WITHOUT_A_LIMIT = 100.0
 # An answer that uses less than this share of a budget of risk is worth trimming.
 _WELL_USED = 0.8
 # Trimming may take as much work as all before it, and always this much, about two seconds.
@@ -65,10 +67,16 @@ class Cautious(Move):
             planner.build_everything()
         # Beside that point, hard integer solves are not worth the wait.
         with clock.allowance(np.inf if context.whole.best is None else _ENOUGH_BEFORE_CUTS):
-            is_only_a_start = _has_strong_cuts(context) or can_alternate(context)
-            planner.run(_ENOUGH_BEFORE_CUTS if is_only_a_start else np.inf)
+            planner.run(_enough_work(context))
         if not (context.has_time or has_outages):
             self.has_last_word = planner.beats_integer_masters()
+
+
+def _enough_work(context: Context) -> float:
+    """After this much, the cautious scenario stops at its first answer."""
+    if _has_strong_cuts(context) and not context.whole.clock.has_time_limit:
+        return _ENOUGH_WITHOUT_A_LIMIT
+    return _ENOUGH_BEFORE_CUTS if _has_strong_cuts(context) or can_alternate(context) else np.inf
 
 
 def _has_outages(context: Context) -> bool:
