@@ -20,8 +20,8 @@ from ..requirements import WithRecourse
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from ..scenarios.ranking import Tail
-from .hopeless import find_hopeless
 from .l_shaped import Cutting, Goal, Subproblems
+from .single_scenarios import find_hopeless
 from .state import Search
 
 # At first a unit of cost above a cap counts at least so many times more. Less hardly moves a point.

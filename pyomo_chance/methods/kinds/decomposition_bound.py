@@ -22,6 +22,7 @@ from ...requirements import WithRecourse
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
 from ...search.l_shaped import GAP, Cutting
+from ...search.single_scenarios import bound_by_scenarios
 from ...search.state import Search
 from .choices import Choices
 
@@ -35,6 +36,10 @@ _LEAST_WORK = 500.0
 _GROWTH_BETWEEN_BOUNDS = 3.0
 # Above this gap, rays are sought for the bound alone.
 _WIDE_GAP = 0.1
+# Above this gap, it is worth a solve of the first stage for each of the worst scenarios.
+_USELESS_GAP = 0.7
+# Those have this many times the mass of the budget.
+_SUSPECTS = 1.5
 # A master that gives a bound is solved as closely as the solver can.
 _EXACT_GAP = 1e-7
 
@@ -89,6 +94,8 @@ class DecompositionBound:
             with suppress(GaveUp), search.clock.allowance(until - search.clock.work):
                 self._strengthen(best, quantiles)
                 self._cut_off_lowest()
+                if search.gap > _USELESS_GAP:
+                    self._by_single_scenarios(best)
         self._tightened_at = search.clock.work
 
     def _learn_cuts(self, lowest: Point, best: Point, quantiles: list[Rows]) -> None:
@@ -129,6 +136,17 @@ class DecompositionBound:
             if not len(missed := broken_rows(search.program.with_only(rows), point.x)):
                 return
             self._low_quantiles.append(rows.select(np.isin(np.arange(len(rows)), missed)))
+
+    def _by_single_scenarios(self, best: Point) -> None:
+        """Where the rays say little, the scenarios that are tightest at the best point say more."""
+        search = self._search
+        program = search.program.with_rows(*self._choices.valid_rows())
+        pairs = zip(search.requirement(WithRecourse).chances, self._rays.in_use(), strict=True)
+        for chance, on_rays in pairs:
+            mass = _SUSPECTS * (chance.budget + 1)
+            tail = on_rays.worst(best.x, mass).within(mass)
+            if tail.mass > chance.budget:
+                bound_by_scenarios(search, program, chance, tail.scenarios[tail.weights > 0])
 
     def _quantiles(self, rays: RayChances) -> list[Rows]:
         search = self._search
