@@ -4,6 +4,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from benchmarks.two_stage import Network, Staffing
+from pyomo_chance.methods.kinds import decomposition_bound
 
 from ..models import report, values, without_exact_model
 from .cases import TwoStage
@@ -45,6 +46,16 @@ def test_decomposition_alone_claims_only_what_is_true(seed):
         found, best = checked(case)
     if len(case.risks) == 1:
         assert (found is None) == (best is None)
+
+
+@pytest.mark.study
+@given(seeds)
+def test_the_bounds_for_wide_gaps_are_valid(seed):
+    with pytest.MonkeyPatch.context() as patch:
+        without_exact_model(patch)
+        patch.setattr(decomposition_bound, "_WIDE_GAP", 0.0)
+        patch.setattr(decomposition_bound, "_USELESS_GAP", 0.0)
+        checked(TwoStage(seed))
 
 
 @pytest.mark.parametrize("method", ["band", "asm-1", "gr-p"])
