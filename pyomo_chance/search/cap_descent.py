@@ -55,7 +55,7 @@ _MOST_ROUNDS = 40
 
 
 class CapDescent:
-    """Every constraint with recourse must be a cap. `first` is the first stage, in its box."""
+    """Every chance constraint must be a cap. `first` is the first stage, in its box."""
 
     def __init__(self, search: Search, first: Search, subproblems: Subproblems) -> None:
         self._search, self._first = search, first
@@ -77,13 +77,14 @@ class CapDescent:
         at_start, idle = search.best, 0
         closest, least = point, self._mass_too_much(self._excess(point) > 0)
         self._find_hopeless(point, _PATIENCE)
-        if self._mass_too_much(self._is_hopeless[self._scenarios].T):
+        if self._mass_too_much(self._is_hopeless[self._scenarios].T) > 0:
             return point
         self._raise_first_penalties(point)
         for _ in range(_MOST_ROUNDS):
             before = search.best
             self._set_penalties(point)
-            has_answer = before is not None and (before is not at_start or not least)
+            # A cautious answer from before the descent is too poor to stop for.
+            has_answer = before is not None and (before is not at_start or least == 0)
             is_spent = idle >= _IDLE_ROUNDS or (has_answer and clock.work > until)
             if search.is_settled or is_spent or self._stalls.max() >= _MOST_STALLS:
                 break

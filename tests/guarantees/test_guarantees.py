@@ -157,6 +157,7 @@ def test_coverage(guarantee):
     assert false_certificates(400, guarantee) <= stats.binom.ppf(0.95, 400, 0.1)
 
 
+@pytest.mark.study
 def test_coverage_fails_without_the_held_out_test(monkeypatch):
     monkeypatch.setattr(held_out.HeldOut, "passes", lambda self, violated: True)
     assert false_certificates(30, "holdout") > stats.binom.ppf(0.999, 30, 0.1)

@@ -48,6 +48,7 @@ def test_repeated_scenarios_count_once():
     assert validate(m, {m.demand: draws.repeat(10)})[m.cover].upper < once.upper
 
 
+@pytest.mark.study
 def test_coverage_on_a_series_and_its_loss_without_the_remedy():
     def runs_over(serial):
         models = [reserve(history(0.95, 4_000, seed), serial) for seed in range(60)]

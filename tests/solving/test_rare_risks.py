@@ -128,6 +128,7 @@ def test_a_heavy_tail_takes_the_risk_from_cheap_rows():
     assert report(m).objective == approx(stats.cauchy(scale=3e-4).isf(1e-9), rel=0.08)
 
 
+@pytest.mark.study
 def test_integers():
     first, second = np.mgrid[:61, :61]
     is_safe = np.exp(-first) + np.exp(-second / 2) <= 1e-6

@@ -10,7 +10,7 @@ from ...search.state import Search
 from ..move import Context, Move
 
 # Averages are too coarse to narrow a gap below this.
-_WIDE_GAP = 0.1
+WIDE_GAP = 0.1
 # The move may add this share to the work with many integers, where other bounds are weakest.
 _SHARE_WITH_INTEGERS = 0.25
 # On other models it seldom gains, and may add only this share.
@@ -46,7 +46,7 @@ class AveragedBound(Move):
         whole = context.whole
         if whole.parent is not None or whole.problem.unproved is not None or whole.best is None:
             return False
-        return whole.gap > _WIDE_GAP and any(map(has_peers, whole.chances))
+        return whole.gap > WIDE_GAP and any(map(has_peers, whole.chances))
 
     def allowance(self, context: Context) -> float:
         share = _SHARE_WITH_INTEGERS if context.has_many_integers else _SHARE_OTHERWISE

@@ -12,6 +12,7 @@ from ...search.exact import exact_model, solve_exact
 from ...search.relaxation import bound_with_integers, relaxation
 from ...search.state import Search
 from ..move import Context, Move
+from .averaged_bound import WIDE_GAP
 
 # A joint row with a random right-hand side has a chain of one step for each failure allowed. The
 # solver's root takes a second on 200 steps and over 20 on 400, however few the rows are.
@@ -159,7 +160,8 @@ class Bounds(Move):
         is_large = context.slow_relaxation is not None
         if is_large and whole.gap < _FAIR_GAP_IF_LARGE and not context.has_time:
             return False
-        if context.is_beyond_the_solver and all(map(has_peers, whole.chances)):
+        is_for_averages = whole.gap > WIDE_GAP and all(map(has_peers, whole.chances))
+        if context.is_beyond_the_solver and is_for_averages:
             # These cuts close little of such a gap, and averages over the scenarios far more.
             return False
         return is_reported and can_strengthen(context.relaxation)

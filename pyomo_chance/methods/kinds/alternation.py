@@ -13,13 +13,13 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...requirements import WithRecourse
-from ...running.stops import GaveUp
+from ...running.stops import GaveUp, OutOfTime
 from ...scenarios.point import Point
 from ...search.cautious_scenario import CautiousScenario, continuous_seen
 from ...search.l_shaped import Subproblems
 from ..move import Context, Move
-from .decompose import RADII
-from .decomposition import Choosers, Decomposition
+from .decompose import RADII, choosers_of_auto
+from .decomposition import Decomposition
 
 # So many sets of integers are tried, since later ones seldom gain.
 _MOST_TURNS = 4
@@ -27,6 +27,8 @@ _MOST_TURNS = 4
 _IDLE_TURNS = 2
 # The rounds for one set may take as much work as the first answer, and always this much.
 _LEAST_WORK = 8_000.0
+# The turns give no bound, so they get only this share of what is left of a time limit.
+_SHARE_OF_TIME = 0.75
 
 
 class Alternate(Move):
@@ -40,6 +42,11 @@ class Alternate(Move):
         return search.best is not None and not own.is_small and can_alternate(context)
 
     def run(self, context: Context) -> None:
+        clock = context.whole.clock
+        with suppress(OutOfTime), clock.until(clock.after_share(_SHARE_OF_TIME)):
+            self._take_turns(context)
+
+    def _take_turns(self, context: Context) -> None:
         search, integer = context.whole, context.whole.program.integer
         assert search.best is not None
         planner = CautiousScenario(search, context.search_quickly)
@@ -64,7 +71,7 @@ class _RoundsWithFixedIntegers:
 
     def __init__(self, context: Context) -> None:
         self._search = context.whole
-        self._choosers = Choosers(context.search_briefly, context.search_again, is_auto=True)
+        self._choosers = choosers_of_auto(context)
         self._work = max(context.whole.clock.work, _LEAST_WORK)
         self._shared: Subproblems | None = None
 

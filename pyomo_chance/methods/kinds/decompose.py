@@ -20,7 +20,7 @@ _CHEAP_TO_REPEAT = 10_000.0
 
 
 class Decompose(Move):
-    """`chooser` searches the stand-in. By default a brief search does, and a longer one in need."""
+    """`chooser` searches the stand-in, in place of the `choosers_of_auto`."""
 
     name = "recourse"
     work = np.inf
@@ -38,7 +38,7 @@ class Decompose(Move):
     def run(self, context: Context) -> None:
         search = trial = context.whole
         if self._chooser is None:
-            choosers = Choosers(context.search_briefly, context.search_again, is_auto=True)
+            choosers = choosers_of_auto(context)
         else:
             choosers = Choosers(self._chooser, self._chooser, is_auto=False)
         for radius in RADII:
@@ -54,7 +54,12 @@ class Decompose(Move):
             raise GaveUp("The model may be unbounded, so bound its variables.")
 
     def _use(self, decomposition: Decomposition, search: Search) -> None:
+        """A subclass may do less with it, depending on what its search has."""
         decomposition.run()
+
+
+def choosers_of_auto(context: Context) -> Choosers:
+    return Choosers(usual=context.search_briefly, in_need=context.search_again, is_auto=True)
 
 
 def _box_may_bind(search: Search, radius: float) -> bool:

@@ -15,7 +15,6 @@ import numpy as np
 
 from ...algebra.arrays import Array
 from ...recourse.linear import LinearRecourse
-from ...recourse.policy import savings
 from ...requirements import WithRecourse
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
@@ -28,6 +27,7 @@ from ...search.state import Search
 from .choices import Choices
 from .decomposition_bound import RELAXATION_GAP, DecompositionBound
 from .ray_walk import walk_on_rays
+from .savings import spend_on_savings
 
 # A round tries up to this many choices on the known rays, which take few scenarios' solves.
 _MOST_CHOICES = 12
@@ -47,13 +47,9 @@ _WORTHWHILE_RATE = 5e-8
 _PATIENCE_WITH_TIME = 4
 # Without any point, so many rounds may find neither that nor a ray.
 _LAST_TRIES = 4
-# So many choices for savings in a row may bring nothing.
-_IDLE_SHARES = 2
-# A row is tight within this share of its largest term, which is far above the solver's noise.
-_TIGHT = 1e-5
 # The first point is wanted soon, so until there is one the mean cost is found only to this share.
 _FIRST_GAP = 2e-2
-# Where nothing may be given up, the bound is brought this close whatever the work.
+# Where nothing may be given up, the gap is brought under half a percent whatever the work.
 _PROVED_GAP = 4.7e-3
 # A round with integers may always take this much work, about five seconds.
 _LEAST_WORK_FOR_A_ROUND = 5_000.0
@@ -220,7 +216,7 @@ class Decomposition:
                 self._finish(search.best.x, self._given_up)
         if search.best is not None and self._may_save and not search.is_settled:
             with suppress(GaveUp), clock.loose():
-                self._save(search.best)
+                spend_on_savings(search, self._choices, self._recourse, self._finish)
 
     def _make_rounds(self, x: Array) -> None:
         """Choose and finish, until too many rounds in a row have brought nothing."""
@@ -382,34 +378,6 @@ class Decomposition:
             self._choices.learn_cost_from(cutting.master)
             self._is_rough = self._is_rough if search.best is before else is_rough
         self._bound.keep_up(self._given_up)
-
-    def _save(self, best: Point) -> None:
-        """Trade discards that lower the first stage's cost for those that lower the recourse's."""
-        search = self._search
-        for c, budget in enumerate(self._choices.budgets_at(best.x)):
-            saved, failures = self._savings(best, c), 0
-            most = np.sort(saved * self._stage.weights)[::-1][: int(budget) + 1].sum()
-            if most <= _LEAST_GAIN * abs(best.objective):
-                continue
-            for dropped in self._choices.with_savings(best.x, c, saved):
-                before = search.best
-                self._finish(best.x, dropped)
-                failures = 0 if search.is_better(search.best, before) else failures + 1
-                if failures >= _IDLE_SHARES:
-                    break
-
-    def _savings(self, best: Point, c: int) -> Array:
-        """For each scenario, the cost of recourse that it saves by giving up the constraint `c`."""
-        assert best.recourse is not None
-        stage, chance = self._stage, self._chances[c]
-        room = -stage.misses(chance.terms, best.x, best.recourse)
-        # Where all its rows have room, giving them up changes nothing.
-        is_tight = (room <= _TIGHT * (1 + chance.magnitude)).any(axis=1)
-        tight, saved = np.flatnonzero(is_tight & self._may_drop[:, c]), np.zeros(stage.count)
-        if len(tight):
-            kept = np.zeros_like(self._may_drop[tight])
-            saved[tight] = savings(self._recourse, best.x, tight, kept, c)
-        return saved
 
 
 def _gains(point: Point, before: Point | None, share: float = _LEAST_GAIN) -> bool:

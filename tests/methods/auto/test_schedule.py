@@ -87,6 +87,7 @@ def test_rows_that_come_to_matter_only_later(is_joint):
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.study
 def test_reallocation_comes_close_to_each_items_optimum(is_weighted):
     plan = planning.LotSizing(np.random.default_rng(0), items=20, count=300)
     mass = np.random.default_rng(1).uniform(0.5, 2, 300) if is_weighted else None
