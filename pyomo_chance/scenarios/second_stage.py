@@ -104,7 +104,7 @@ class SecondStage:
     def only(self, columns: Array) -> SecondStage:
         """The stage on a mask of both stages' columns, which no row ties to the others.
 
-        Nothing is renumbered: the other recourse is held at 0.
+        No column is renumbered: the other recourse is held at 0.
         """
         is_held = ~columns & (np.arange(self.both.size) >= self.first_size)
         both = replace(

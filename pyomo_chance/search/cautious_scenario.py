@@ -107,7 +107,9 @@ class CautiousScenario:
     @property
     def _has_dense_cuts(self) -> bool:
         integers = self._search.problem.seen_by_recourse() & self._search.program.integer
-        return self._stage.cost is not None and integers.sum() > _MOST_INTEGERS_IN_A_CUT
+        # Without a chance constraint there is no bisection that could take the masters' place.
+        has_both = self._stage.cost is not None and bool(self._stage.chances)
+        return has_both and bool(integers.sum() > _MOST_INTEGERS_IN_A_CUT)
 
     def beats_integer_masters(self) -> bool:
         """Whether cuts would be too dense, or even a few scenarios need long branching."""

@@ -1,4 +1,4 @@
-"""What in a model is tied to what: the connected components of its variables and constraints."""
+"""A model's variables and constraints are grouped here into their connected components."""
 
 from __future__ import annotations
 

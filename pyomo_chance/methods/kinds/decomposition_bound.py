@@ -63,7 +63,10 @@ class DecompositionBound:
         return max(_SHARE_OF_WORK * (self._search.clock.work - self._began), _LEAST_WORK)
 
     def by_cuts(self, with_integers: bool = False, is_last: bool = True) -> Point | None:
-        """Solve the relaxation's master on all that is known, which takes no scenario's solve."""
+        """Solve the relaxation's master on all that is known, which takes no scenario's solve.
+
+        Only if it `is_last` may a solve with integers use up a time limit.
+        """
         search, quantiles = self._search, [*self._quantiles(self._rays), *self._low_quantiles]
         program = self._relaxed.master.with_cuts(search.program.with_rows(*quantiles))
         work = self._work if with_integers and not (self._has_time and is_last) else np.inf
