@@ -49,7 +49,7 @@ _PATIENCE = 6
 # With an answer, it ends after so many rounds in a row without a gain.
 _IDLE_ROUNDS = 2
 # Unless there is a time limit, it then also ends at this multiple of the work before it.
-_MOST_WORK = 2.5
+_MOST_WORK = 2.0
 # It has come to one of those ends long before this.
 _MOST_ROUNDS = 40
 
