@@ -50,6 +50,8 @@ _PATIENCE = 6
 _IDLE_ROUNDS = 2
 # Unless there is a time limit, it then also ends at this multiple of the work before it.
 _MOST_WORK = 2.0
+# It may always go on until this much work, about two seconds, has been spent.
+_LEAST_WORK = 2_000.0
 # It has come to one of those ends long before this.
 _MOST_ROUNDS = 40
 
@@ -73,7 +75,7 @@ class CapDescent:
     def run(self, point: Point, has_time: bool) -> Point:
         """Offer answers on the way from a priced point. Returns the point that came closest."""
         search, clock = self._search, self._search.clock
-        until = np.inf if has_time else _MOST_WORK * clock.work
+        until = np.inf if has_time else max(_MOST_WORK * clock.work, _LEAST_WORK)
         at_start, idle = search.best, 0
         closest, least = point, self._mass_too_much(self._excess(point) > 0)
         self._find_hopeless(point, _PATIENCE)
