@@ -237,7 +237,8 @@ class LinearRecourse:
         has_one = (activity <= room).all(axis=1)
         if self._earliest is not None and len(others := np.flatnonzero(~has_one)):
             points = self._earliest.points(limits[others] - self.tolerances, self._run.clock)
-            holds = (points @ self._lp.matrix.T <= room[others]).all(axis=1)
+            activity = self._lp.activity(points, self._features_of(scenarios[others]))
+            holds = (activity <= room[others]).all(axis=1)
             self._witnesses[scenarios[others[holds]]], has_one[others] = points[holds], holds
         return has_one
 

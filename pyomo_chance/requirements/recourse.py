@@ -117,6 +117,11 @@ class WithRecourse(Requirement):
             return "a limit on a mean of recourse has a nonlinear term"
         return why_not_linear(self.problem)
 
+    @property
+    def is_decomposable(self) -> bool:
+        """Whether each scenario is a linear program of its own, which no limit on a mean ties."""
+        return self.why_only_exact is None and not self.stage.means
+
     @cached_property
     def has_only_caps(self) -> bool:
         """Whether every chance constraint of the model is a cap on the cost: see `cost_caps`."""

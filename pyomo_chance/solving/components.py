@@ -33,15 +33,18 @@ def components_of(problem: Problem, splits_stage: bool) -> Components:
     _link_first_stage(graph, problem, first_row, first_chance)
     if stage is not None:
         _link_second_stage(graph, stage, end)
+    labels = graph.labels()
+    if stage is not None:
         seen = np.flatnonzero(problem.seen_by_recourse())
         mentioned = np.append(seen, first_chance + np.array(stage.chances, dtype=int))
-        recourse, labels = np.arange(stage.first_size, first_row), graph.labels()
+        recourse = np.arange(stage.first_size, first_row)
         # What the stage mentions apart from any recourse would belong to none of its pieces.
         is_in_a_piece = np.isin(labels[mentioned], labels[recourse])
         is_in_a_piece[mentioned == stage.cost_column] |= stage.cost is not None
         if stage.has_rules or not (splits_stage and is_in_a_piece.all()):
             graph.tie([*mentioned, *recourse])
-    return Components(*np.split(graph.labels()[:end], [program.size, first_row, first_chance]))
+            labels = graph.labels()
+    return Components(*np.split(labels[:end], [program.size, first_row, first_chance]))
 
 
 def _link_first_stage(graph: _Graph, problem: Problem, first_row: int, first_chance: int) -> None:

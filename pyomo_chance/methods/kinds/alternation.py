@@ -95,5 +95,5 @@ class _RoundsWithFixedIntegers:
 def can_alternate(context: Context) -> bool:
     """A single continuous variable needs no rounds, since a bisection finds its best value."""
     search, own = context.whole, context.whole.requirement(WithRecourse)
-    is_decomposed = own.why_only_exact is None and not own.stage.means and bool(own.chances)
-    return is_decomposed and context.is_discrete and continuous_seen(search.problem) > 1
+    has_rounds = own.is_decomposable and bool(own.chances)
+    return has_rounds and context.is_discrete and continuous_seen(search.problem) > 1

@@ -32,8 +32,7 @@ class Decompose(Move):
         self._chooser = chooser
 
     def applies(self, context: Context) -> bool:
-        own = context.whole.requirement(WithRecourse)
-        return own.why_only_exact is None and not own.stage.means
+        return context.whole.requirement(WithRecourse).is_decomposable
 
     def run(self, context: Context) -> None:
         search = trial = context.whole
