@@ -21,8 +21,7 @@ class Components(NamedTuple):
     chances: Array
 
 
-def components_of(problem: Problem, splits_stage: bool) -> Components:
-    """Unless it `splits_stage`, all that the second stage mentions is tied together."""
+def components_of(problem: Problem) -> Components:
     program, stage = problem.program, problem.stage
     # The nodes are the columns of both stages, the rows, the chance constraints, and last the
     # ordinary rows of the second stage.
@@ -41,7 +40,8 @@ def components_of(problem: Problem, splits_stage: bool) -> Components:
         # What the stage mentions apart from any recourse would belong to none of its pieces.
         is_in_a_piece = np.isin(labels[mentioned], labels[recourse])
         is_in_a_piece[mentioned == stage.cost_column] |= stage.cost is not None
-        if stage.has_rules or not (splits_stage and is_in_a_piece.all()):
+        # A scenario in which a decision rule breaks its own rows fails every constraint.
+        if stage.has_rules or not is_in_a_piece.all():
             graph.tie([*mentioned, *recourse])
             labels = graph.labels()
     return Components(*np.split(labels[:end], [program.size, first_row, first_chance]))

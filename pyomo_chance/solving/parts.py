@@ -88,18 +88,15 @@ class Part:
         )
 
 
-def parts_of(problem: Problem, kinds: Sequence[Hashable], splits_stage: bool) -> list[Part]:
-    """`kinds` has a value for each chance constraint, the same for those that are alike.
-
-    Unless it `splits_stage`, all recourse is in one part.
-    """
+def parts_of(problem: Problem, kinds: Sequence[Hashable]) -> list[Part]:
+    """`kinds` has a value for each chance constraint, the same for those that are alike."""
     count, stage = len(problem.chances), problem.stage
     if not count or (count == 1 and stage is None):
         columns = np.ones(problem.program.size, dtype=bool)
         rows = np.ones(len(problem.program.rows), dtype=bool)
         recourse = np.ones(0 if stage is None else stage.size, dtype=bool)
         return [Part(list(range(count)), columns, rows, recourse, is_first=True)]
-    labels = components_of(problem, splits_stage)
+    labels = components_of(problem)
     later = _groups(labels, kinds)[1:]
     first = _part(problem, labels, [label for group in later for label in group], is_first=True)
     return [first, *(_part(problem, labels, group, is_first=False) for group in later)]

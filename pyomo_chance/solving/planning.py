@@ -60,7 +60,7 @@ def prepare(
     task = Task(
         problem,
         assessors,
-        parts_of(problem, kinds, splits_stage=not routes.rare.keys() & set(problem.with_recourse)),
+        parts_of(problem, kinds),
         replace(options, big_m=None),
         compiled.sense,
         [variable.name for variable in compiled.reader.variables] if can_name else [],

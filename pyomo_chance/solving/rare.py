@@ -159,7 +159,8 @@ def final_estimates(task: Task, x: Array) -> dict[int, FreshRisk]:
     for c, assessor in task.assessed_by(Importance).items():
         chance = task.problem.chances[c]
         rng = generator(task.options, _STREAM_OF_THE_GATE, chance.name)
-        found = estimate_at(task.problem, c, assessor.terms, x, task.options, rng)
+        own = next(part for part in task.parts if c in part.numbers).with_own_stage(task.problem)
+        found = estimate_at(own, c, assessor.terms, x, task.options, rng)
         risks[c] = FreshRisk(
             found.risk, chance.risk, found.standard_error, found.draws, estimate=found
         )

@@ -174,9 +174,14 @@ def _rare(
     risky = [c for c in drawn if problem.chances[c].risk > 0]
     rare = {c for c in risky if problem.chances[c].risk <= RARE_RISK}
     rare |= {c for c in risky if compiled.declared[c].target.confidence is not None}
-    if rare & set(problem.with_recourse):
-        # They share their scenarios.
-        rare |= set(risky) & set(problem.with_recourse)
+    if not rare:
+        return {}, {}
+    parts = parts_of(problem, kinds=range(len(problem.chances)))
+    for part in parts:
+        # These are judged on the same draws, since one recourse serves them all.
+        sharing = set(part.numbers) & set(problem.with_recourse) & set(risky)
+        if sharing & rare:
+            rare |= sharing
     # These have loops of their own around the search, which keep its scenarios as they are.
     in_the_way = {
         c: "has a Var as its probability" for c in problem.probability_columns if c in risky
@@ -185,8 +190,7 @@ def _rare(
         if item.target.confidence is not None and item.params and c not in plain:
             in_the_way[c] = "is certified on a sample"
     obstacles: dict[int, str] = {}
-    kinds = range(len(problem.chances))
-    for part in parts_of(problem, kinds, splits_stage=False) if rare and in_the_way else ():
+    for part in parts:
         for other in in_the_way.keys() & part.numbers:
             reason = f"{problem.chances[other].name}, on the same variables, {in_the_way[other]}"
             obstacles |= dict.fromkeys(part.numbers, reason)

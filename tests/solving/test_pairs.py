@@ -149,6 +149,21 @@ def test_every_kind_fills_the_dual_suffix(name):
     assert m.dual[m.least] == pytest.approx(7)
 
 
+def test_a_rare_risk_leaves_the_route_of_unrelated_recourse_alone():
+    m, risks = pyo.ConcreteModel(), {"dike": 1e-5, "shop": 0.1}
+    for name, risk in risks.items():
+        m.add_component(name, b := pyo.Block())
+        b.x, b.y = pyo.Var(bounds=(0, 30)), RecourseVar(bounds=(0, None))
+        b.d = RandomParam(distribution=stats.norm(10, 2))
+        b.limit = pyo.Constraint(expr=b.y <= b.x)
+        b.c = ChanceConstraint(expr=b.y >= b.d, probability=1 - risk)
+    m.cost = pyo.Objective(expr=m.dike.x + m.shop.x + Expectation(0.1 * (m.dike.y + m.shop.y)))
+    found = report(m)
+    assert (found[m.dike.c].route, found[m.shop.c].route) == ("importance", "checked")
+    for name, risk in risks.items():
+        assert stats.norm(10, 2).sf(m.component(name).x.value) == pytest.approx(risk, rel=0.15)
+
+
 def test_one_infeasible_part_makes_the_model_infeasible():
     m = model("quantile", "plain")
     m.quantile.x.setub(1)
