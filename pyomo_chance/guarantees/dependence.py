@@ -24,14 +24,19 @@ def looks_dependent(drivers: Drivers) -> bool:
     It looks at the ranks, and at their distance from the median, which shows clusters of
     volatility. Ranks keep heavy tails from faking a correlation.
     """
-    ranks = _first_lines(drivers)
-    for values, ordered in zip(ranks.T, np.sort(ranks.T), strict=True):
-        places = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
-        values[:] = places / len(values) - 1
+    if not drivers.width:
+        return False
+    ranks = np.column_stack([_centred_ranks(values) for values in _first_lines(drivers).T])
     signals = np.hstack([ranks, np.abs(ranks)])
     count = len(signals) // _BLOCK
     blocks = signals[: count * _BLOCK].reshape(count, _BLOCK, signals.shape[1]).mean(axis=1)
     return _are_neighbours_correlated(signals) or _are_neighbours_correlated(blocks)
+
+
+def _centred_ranks(values: Array) -> Array:
+    """They lie between -1 and 1, and equal values share their mean rank."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (2 * counts.cumsum() - counts)[place] / len(values) - 1
 
 
 def _are_neighbours_correlated(signals: Array) -> bool:
@@ -40,7 +45,8 @@ def _are_neighbours_correlated(signals: Array) -> bool:
         return False
     signals = signals - signals.mean(axis=0)
     # A signal that is rarely anything but one value has no normal test statistic.
-    fourth, second = (signals**4).mean(axis=0), (signals**2).mean(axis=0)
+    squares = signals**2
+    fourth, second = (squares**2).mean(axis=0), squares.mean(axis=0)
     usable = (second > 1e-12) & (fourth < (0.1 * math.sqrt(count) + 2) * second**2)
     if not usable.any():
         return False

@@ -1,4 +1,4 @@
-"""Which constraints stand on a time series, and whether it is long enough to certify them."""
+"""This module finds the constraints on a time series, and checks that it is long enough."""
 
 from __future__ import annotations
 
@@ -15,12 +15,25 @@ from ..guarantees.series import Series, examine
 
 def series_of(compiled: Compiled, c: int, risk: float) -> Series | None:
     """None if the constraint's scenarios are independent, look it, or are merely sorted."""
+    if (drivers := _dependent_drivers(compiled, c)) is None or _is_only_sorted(
+        compiled, c, drivers
+    ):
+        return None
+    return examine(drivers, risk)
+
+
+def _dependent_drivers(compiled: Compiled, c: int) -> Drivers | None:
+    """The constraint's drivers, if its scenarios are declared a series or look like one."""
     if _with_serial(compiled, c, True):
-        return examine(_drivers(compiled, c), risk)
+        return _drivers(compiled, c)
     if not _with_serial(compiled, c, None):
         return None
     drivers = _drivers(compiled, c)
-    return examine(drivers, risk) if looks_dependent(drivers) and not is_sorted(drivers) else None
+    return drivers if looks_dependent(drivers) else None
+
+
+def _is_only_sorted(compiled: Compiled, c: int, drivers: Drivers) -> bool:
+    return not _with_serial(compiled, c, True) and is_sorted(drivers)
 
 
 def _drivers(compiled: Compiled, c: int) -> Drivers:
@@ -50,11 +63,14 @@ def series_to_certify(
                 f"scenarios, and RandomParam '{declared[0].name}' has serial=True. Use "
                 'guarantee="holdout", which takes a series.'
             )
-        if risk <= 0 or (series := series_of(compiled, c, risk)) is None:
-            drivers = _drivers(compiled, c)
-            if _with_serial(compiled, c, None) and is_sorted(drivers) and looks_dependent(drivers):
-                notes.setdefault(_SORTED, []).append(c)
+        if (drivers := _dependent_drivers(compiled, c)) is None:
             continue
+        if _is_only_sorted(compiled, c, drivers):
+            notes.setdefault(_SORTED, []).append(c)
+            continue
+        if risk <= 0:
+            continue
+        series = examine(drivers, risk)
         obstacle = _too_short(series, min(risk, 0.5), confidence)
         if declared and obstacle and not series.drifts:
             raise DataError(f"{item.subject} gets no certificate. {obstacle}")
