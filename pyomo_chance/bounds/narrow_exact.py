@@ -21,8 +21,8 @@ from ..scenarios.chance import Chance
 from ..search.exact import empty_model, exact_model, solve_exact
 from ..search.finish import finish_exactly
 from ..search.state import Search
-from .peers import Peers, dense_rows, has_peers, usable_rows, work_of_a_direction
-from .strengthened import Strengthened, can_strengthen
+from .peers import Peers, dense_rows, usable_rows, work_of_a_direction
+from .strengthened import Strengthened, can_strengthen, with_quantile_cuts
 
 # Narrowing gets this much work, a few seconds, since the solve still has to follow.
 _WORK = 2_500.0
@@ -69,7 +69,7 @@ def solve_narrowed(search: Search, limits: Limits) -> Solution | None:
 def _narrowed(relaxation: Strengthened) -> tuple[Search, ExactModel] | None:
     search, best, region = relaxation.search, relaxation.best, relaxation.region
     assert best is not None
-    cut = [chance for chance in search.chances if has_peers(chance)]
+    cut = with_quantile_cuts(search)
     if not cut or sum(work_of_a_direction(c, region) for c in cut) * 10 > search.clock.work_left:
         return None
     peers = {id(chance): Peers(chance, best) for chance in cut}

@@ -21,10 +21,17 @@ _BEYOND = 10.0
 _MOST_ROWS = 6
 # Directions are taken in batches of about this many numbers, to save memory.
 _NUMBERS_AT_ONCE = 1 << 20
+# The peers' rows are dense, and their programs make several copies. This many numbers take 40 MB.
+_MOST_NUMBERS = 5e6
 
 
 def has_peers(chance: Chance) -> bool:
     return not chance.is_void and bool(usable_rows(chance).any())
+
+
+def allows_quantile_cuts(chance: Chance, size: int) -> bool:
+    """Whether it has peers, and their rows over `size` variables fit in memory."""
+    return has_peers(chance) and _peer_count(chance) * _row_count(chance) * size <= _MOST_NUMBERS
 
 
 def usable_rows(chance: Chance) -> Array:
@@ -41,8 +48,15 @@ def dense_rows(chance: Chance, scenarios: Array, rows: Array, size: int) -> tupl
 
 
 def work_of_a_direction(chance: Chance, region: Region) -> float:
-    rows = min(int(usable_rows(chance).sum()), _MOST_ROWS)
-    return min(_BUDGETS * chance.budget + _BEYOND, chance.count) * region.work_with(rows)
+    return _peer_count(chance) * region.work_with(_row_count(chance))
+
+
+def _peer_count(chance: Chance) -> float:
+    return min(_BUDGETS * chance.budget + _BEYOND, chance.count)
+
+
+def _row_count(chance: Chance) -> int:
+    return min(int(usable_rows(chance).sum()), _MOST_ROWS)
 
 
 class Peers:

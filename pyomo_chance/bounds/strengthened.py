@@ -16,7 +16,7 @@ from ..masters.base import Limits, Master
 from ..running.clock import Clock
 from ..scenarios.chance import Chance
 from ..search.state import Search
-from .peers import Peers, has_peers, work_of_a_direction
+from .peers import Peers, allows_quantile_cuts, work_of_a_direction
 from .region import Region, gradient
 from .shared_risk import SharedRisk, has_shared_risk
 
@@ -45,8 +45,13 @@ _WIDEST_RATIO = 1e6
 
 
 def can_strengthen(search: Search) -> bool:
-    applies = search.is_plain and any(has_peers(c) or has_shared_risk(c) for c in search.chances)
-    return applies and search.problem.unproved is None
+    if not search.is_plain or search.problem.unproved is not None:
+        return False
+    return bool(with_quantile_cuts(search)) or any(map(has_shared_risk, search.chances))
+
+
+def with_quantile_cuts(search: Search) -> list[Chance]:
+    return [c for c in search.chances if allows_quantile_cuts(c, search.program.size)]
 
 
 def allowance_for_bounds(clock: Clock) -> float:
@@ -81,7 +86,7 @@ class Strengthened:
 
     def strengthen(self) -> None:
         search = self.search
-        cut = [c for c in search.chances if has_peers(c)]
+        cut = with_quantile_cuts(search)
         shared = [c for c in search.chances if has_shared_risk(c)]
         if (
             not shared
@@ -107,7 +112,7 @@ class Strengthened:
 
     def solve_with_integers(self, on_point: Callable[[Array], None] | None = None) -> None:
         """Again with cuts and prices from its answer, while the work lasts."""
-        cut = [chance for chance in self.search.chances if has_peers(chance)]
+        cut = with_quantile_cuts(self.search)
         if not self._risks and self.program is self.search.program:
             return
         for _ in range(_INTEGER_SOLVES):

@@ -198,10 +198,13 @@ class Terms:
 
     def coefficients(self, features: Array) -> tuple[Array, Array, Array]:
         """The row and the variable of each linear entry, and its value in each scenario."""
-        first = np.flatnonzero(self._slots[1])
         padded = np.concatenate([features, np.ones((len(features), 1))], axis=1)
-        values = padded[:, self.feature] * self.coefficient
-        values = np.add.reduceat(values, first, axis=1) if len(first) else values
+        return self.summed_by_entry(padded[:, self.feature] * self.coefficient)
+
+    def summed_by_entry(self, values: Array) -> tuple[Array, Array, Array]:
+        """The same from values that are given term by term, along their last axis."""
+        first = np.flatnonzero(self._slots[1])
+        values = np.add.reduceat(values, first, axis=-1) if len(first) else values
         return self.row[first], self.variable[first], values
 
     def plus(self, variable: int | Array, coefficients: Array) -> Terms:

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.algebra.whole_objective import rounded_up
-from pyomo_chance.bounds.averaged import Averages
+from pyomo_chance.bounds.failure_cuts import FailureCuts
+from pyomo_chance.bounds.mean_inequalities import mean_inequalities
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
 from pyomo_chance.compiler.survey import Survey
@@ -48,12 +49,13 @@ def test_no_row_cuts_off_a_feasible_point(seed):
     rows = [sum(m.a[i, j] * m.x[j] for j in m.x) <= limit for i in range(count)]
     m.safe = ChanceConstraint(expr=rows, probability=0.7)
     problem = problem_of(m)
-    averages = Averages(problem.chances[0], problem.program)
-    cuts = [averages.failure_cuts(lower + 2 * rng.random(3) ** 3) for _ in range(20)]
+    means = mean_inequalities(problem.chances[0], problem.program)
+    separator = FailureCuts(problem.chances[0], problem.program)
+    cuts = [separator.at(lower + 2 * rng.random(3) ** 3) for _ in range(20)]
     points = lower + np.array(list(itertools.product(np.linspace(0, 2, 9), range(3), range(3))))
     feasible = points[masses @ (slopes @ points.T > limit).any(axis=1) <= 0.3 * masses.sum()]
     assert len(feasible)
-    for block, x in itertools.product([averages.mean_rows, *cuts], feasible):
+    for block, x in itertools.product([means, *cuts], feasible):
         assert (block.misses(x) <= 1e-9).all()
 
 
@@ -68,6 +70,19 @@ def test_the_mean_loads_prove_how_many_bins_are_needed():
     m.fits = ChanceConstraint(list(rows), rule=rows, probability=0.9)
     m.cost = pyo.Objective(expr=sum(m.used.values()))
     assert bound_from(None, m, bound_by_averages)[0] == 5
+
+
+def test_many_rows_that_share_their_random_yields_get_a_useful_bound():
+    """The mean yields are within 1% of their most favourable means, and safety costs a few more."""
+    rng = np.random.default_rng(0)
+    doses = rng.random((100, 120)) * (rng.random((100, 120)) < 0.15)
+    m = pyo.ConcreteModel()
+    m.beam = pyo.Var(range(120), bounds=(0, None))
+    m.gain = RandomParam(range(120), samples=1 + 0.05 * rng.normal(size=(1_000, 120)))
+    rows = [sum(d[j] * m.gain[j] * m.beam[j] for j in m.beam if d[j]) >= 60 for d in doses]
+    m.dosed = ChanceConstraint(expr=rows, probability=0.9)
+    m.cost = pyo.Objective(expr=sum(m.beam.values()))
+    assert pyo.SolverFactory("asm").solve(m).chance.gap < 0.1
 
 
 @pytest.mark.parametrize(

@@ -47,11 +47,11 @@ def strengthen(search):
 
 
 # Each kind of bound is tested with the other one switched off.
-OTHER_KIND = {"peers": "has_shared_risk", "shared risk": "has_peers"}
+OTHER_KIND = {"peers": "has_shared_risk", "shared risk": "allows_quantile_cuts"}
 
 
 def bound_by(kind, case, start):
-    with patch.object(strengthened, OTHER_KIND[kind], lambda chance: False):
+    with patch.object(strengthened, OTHER_KIND[kind], lambda *_: False):
         return bound_from(start, case.model(), strengthen)[0]
 
 

@@ -3,26 +3,32 @@
 import numpy as np
 
 from ...algebra.program import LARGEST_COEFFICIENT, Program, Rows
-from ...bounds.averaged import Averages, numbers_in
+from ...bounds.failure_cuts import FailureCuts, numbers_in
+from ...bounds.mean_inequalities import mean_inequalities
 from ...bounds.peers import has_peers
 from ...masters.base import Limits
+from ...scenarios.chance import Chance
 from ...search.state import Search
 from ..move import Context, Move
 
 # Averages are too coarse to narrow a gap below this.
 WIDE_GAP = 0.1
-# The move may add this share to the work with many integers, where other bounds are weakest.
-_SHARE_WITH_INTEGERS = 0.25
+# A gap above this says next to nothing.
+_EMPTY_GAP = 0.5
+# The move may add this share to the work on such a gap, or with many integers.
+_LARGE_SHARE = 0.25
 # On other models it seldom gains, and may add only this share.
-_SHARE_OTHERWISE = 0.03
+_SMALL_SHARE = 0.03
 # The rows and cuts get this share of that work, and the rest is for a solve with the integers.
 _SHARE_FOR_CUTS = 0.7
 # So much work is never noticed.
 _LEAST_WORK = 15.0
-# The coefficients of all scenarios are stored, and this many take 80 MB.
+# A table or the coefficients of all scenarios are held in memory, where this many take 80 MB.
 _MOST_NUMBERS = 1e7
-# In a unit of work, this many coefficients are ranked and scaled.
-_PREPARED_IN_A_UNIT = 1.5e4
+# In a unit of work, this many coefficients are prepared for the cuts.
+_PREPARED_IN_A_UNIT = 2e4
+# In a unit of work, this many numbers of a table are ranked.
+_RANKED_IN_A_UNIT = 6e4
 # In a unit of work, this many are read for a round of cuts.
 _READ_IN_A_UNIT = 1.5e5
 # The rounds end when one closes less than this share of the gap.
@@ -49,7 +55,8 @@ class AveragedBound(Move):
         return whole.gap > WIDE_GAP and any(map(has_peers, whole.chances))
 
     def allowance(self, context: Context) -> float:
-        share = _SHARE_WITH_INTEGERS if context.has_many_integers else _SHARE_OTHERWISE
+        is_promising = context.has_many_integers or context.whole.gap > _EMPTY_GAP
+        share = _LARGE_SHARE if is_promising else _SMALL_SHARE
         return max(share * context.whole.clock.work, _LEAST_WORK)
 
     def run(self, context: Context) -> None:
@@ -59,20 +66,10 @@ class AveragedBound(Move):
 def bound_by_averages(search: Search) -> None:
     """Raise the bound within the clock's allowance, by as many constraints as that pays for."""
     clock, until = search.clock, search.clock.work + _SHARE_FOR_CUTS * search.clock.work_left
-    means, averages, numbers = [], [], 0
-    for chance in filter(has_peers, search.chances):
-        work = numbers_in(chance) / _PREPARED_IN_A_UNIT
-        if numbers_in(chance) > _MOST_NUMBERS or clock.work + work > until:
-            continue
-        clock.check_time()
-        clock.work += work
-        own = Averages(chance, search.program)
-        means.append(own.mean_rows)
-        if numbers + numbers_in(chance) <= _MOST_NUMBERS:
-            averages.append(own)
-            numbers += numbers_in(chance)
-    if not means:
+    chances = list(filter(has_peers, search.chances))
+    if not (means := _affordable_means(search, chances, until)):
         return
+    separators, numbers = _affordable_failure_cuts(search, chances, until)
     relaxed, added = search.program.relaxed(), []
     master, cuts = search.masters.master(relaxed), Rows.stack(means)
     best = np.inf if search.best is None else search.best.objective
@@ -87,11 +84,42 @@ def bound_by_averages(search: Search) -> None:
             break
         bound = solution.bound
         clock.work += numbers / _READ_IN_A_UNIT
-        cuts = Rows.stack([own.failure_cuts(point.x) for own in averages])
+        cuts = Rows.stack([own.at(point.x) for own in separators])
         if not len(cuts):
             break
     if search.program.is_discrete and added and not search.is_settled:
         _bound_with_integers(search, search.program, Rows.stack(added), best)
+
+
+def _affordable_means(search: Search, chances: list[Chance], until: float) -> list[Rows]:
+    means = []
+    for chance in chances:
+        numbers = chance.count * chance.features.width
+        if numbers <= _MOST_NUMBERS and _pay(search, numbers / _RANKED_IN_A_UNIT, until):
+            means.append(mean_inequalities(chance, search.program))
+    return means
+
+
+def _affordable_failure_cuts(
+    search: Search, chances: list[Chance], until: float
+) -> tuple[list[FailureCuts], int]:
+    """Also returns how many numbers they hold."""
+    separators, total = [], 0
+    for chance in chances:
+        numbers = numbers_in(chance)
+        if total + numbers <= _MOST_NUMBERS and _pay(search, numbers / _PREPARED_IN_A_UNIT, until):
+            separators.append(FailureCuts(chance, search.program))
+            total += numbers
+    return separators, total
+
+
+def _pay(search: Search, work: float, until: float) -> bool:
+    """Count this work as done, unless it would take the clock beyond `until`."""
+    search.clock.check_time()
+    if search.clock.work + work > until:
+        return False
+    search.clock.work += work
+    return True
 
 
 def _is_usable(rows: Rows) -> bool:
