@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..algebra.cones import factor_of
 from ..algebra.formula import ONE, Node, affine, features_of, scaled, variables_of
 from ..data.distributions import Distribution
 from ..data.exact_laws import exact_covariance, exact_mean
 from ..errors import DataError, ModelError
-from ..formulations.cones import factor_of
 from ..formulations.gaussian import moments_of
 from ..formulations.splitting import Sum, sums_of
 from ..modeling.ambiguity import Divergence, Moments, Wasserstein

@@ -12,13 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.arrays import Array, sum_by
-from ..algebra.cones import Cones, factor_of, lines_of
+from ..algebra.cones import Cones, lines_of
 from ..algebra.formula import ONE
 from ..algebra.program import Program, Rows
 from ..scenarios.chance import Chance
+from ..scenarios.moments import SampleMoments
 
-# A correlation below this many standard errors is taken for the sample's noise.
-_SIGNIFICANT = 5.0
 # The slopes get columns of their own where that leaves less than this share of the entries.
 _WORTH_COLUMNS = 0.4
 # A cone with more than this share of its possible entries is reduced to its rank.
@@ -27,37 +26,12 @@ _DENSE = 0.75
 _NEGLIGIBLE_VARIANCE = 1e-10
 
 
-class Moments:
-    """The means of a table of weighted scenarios, and factors of parts of its covariance."""
-
-    def __init__(self, table: Array, masses: Array) -> None:
-        self._table, self._weights = table, masses / masses.sum()
-        self.mean = self._weights @ table
-        self._factors: dict[bytes, Array] = {}
-
-    def factor(self, features: Array) -> Array:
-        """L' for these features: triangular if possible, and diagonal for the independent ones."""
-        if (key := features.tobytes()) not in self._factors:
-            centred = self._table[:, features] - self.mean[features]
-            covariance = centred.T @ (centred * self._weights[:, None])
-            variances = np.diag(covariance).copy()
-            noise = _SIGNIFICANT * np.sqrt(
-                np.outer(variances, variances) * (self._weights**2).sum()
-            )
-            is_linked = (np.abs(covariance - np.diag(variances)) > noise).any(axis=1)
-            covariance *= np.outer(is_linked, is_linked)
-            np.fill_diagonal(covariance, variances)
-            try:
-                self._factors[key] = np.linalg.cholesky(covariance).T
-            except np.linalg.LinAlgError:
-                self._factors[key] = factor_of(covariance).T
-        return self._factors[key]
-
-
 class SafetyRows:
     """A program to which rows of chance constraints are added, each with a safety factor."""
 
-    def __init__(self, program: Program, chances: Sequence[Chance], moments: Sequence[Moments]):
+    def __init__(
+        self, program: Program, chances: Sequence[Chance], moments: Sequence[SampleMoments]
+    ) -> None:
         self._program, self._chances, self._moments = program, chances, moments
         self._first_rows = np.cumsum([0, *(chance.terms.count for chance in chances)])
         # The place of each added row among the rows of all constraints.

@@ -12,10 +12,11 @@ from statistics import NormalDist
 import numpy as np
 
 from ..algebra.arrays import Array
-from ..formulations.cones import Moments, SafetyRows
+from ..formulations.cones import SafetyRows
 from ..masters.base import Limits
 from ..masters.conic import ClarabelMaster
 from ..scenarios.chance import Chance
+from ..scenarios.moments import SampleMoments
 from ..scenarios.point import Point
 from ..scenarios.ranking import Tail
 from .state import Search
@@ -167,10 +168,10 @@ def _first_level(chance: Chance) -> float:
     return -NormalDist().inv_cdf(min(risk, 0.5))
 
 
-def _samples_of(search: Search) -> tuple[list[Chance], list[Moments]]:
+def _samples_of(search: Search) -> tuple[list[Chance], list[SampleMoments]]:
     """Each constraint on scenarios that fit in memory, and the moments of its table."""
     samples, moments = [], []
-    known: dict[tuple[int, int], Moments] = {}
+    known: dict[tuple[int, int], SampleMoments] = {}
     for chance in search.chances:
         wanted = _FAILURES * chance.total_mass / max(chance.budget, 1)
         room = _MOST_NUMBERS / max(chance.features.width, min(chance.terms.count, _MOST_WATCHED))
@@ -179,7 +180,7 @@ def _samples_of(search: Search) -> tuple[list[Chance], list[Moments]]:
             table = sample.features.array
             if table is None:
                 table = sample.features.take(np.arange(sample.count))
-            known[key] = Moments(table, sample.mass_of(np.arange(sample.count)))
+            known[key] = SampleMoments(table, sample.mass_of(np.arange(sample.count)))
         samples.append(sample)
         moments.append(known[key])
     return samples, moments
