@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..rare.estimate import Estimate
 from ..running.stops import OutOfTime, Reason, Stop
+from ..scenarios.point import Point
 from ..search.state import Search
 
 # The share of correct answers that sampling error alone would turn down.
@@ -78,7 +78,8 @@ def solve_and_correct(
             ]
             risks = np.minimum(asked + 2 * np.array(errors), 1.0)
             continue
-        fresh, start = check(part.best.x), part.best.x
+        with search.clock.rehearsing_the_last_check():
+            fresh, start = check(part.best.x), part.best.x
         found, errors = np.transpose([(fresh[c].found, fresh[c].error) for c in checked])
         is_over, is_under = found > asked + errors, found < asked - errors
         has_gained = not is_over.any() and search.is_better(part.best, search.best)
@@ -100,14 +101,21 @@ def solve_and_correct(
 
 
 def solve_in_time(part: Search, method: Callable[[Search], None], share: float) -> Stop | None:
-    """Returns what ends the whole solve, so that the last point can still be checked."""
+    """The solve ends after this share of the time that is left, or else at its first point.
+
+    Returns what ends the whole solve, so that the last point can still be checked.
+    """
+    clock, soon = part.clock, part.clock.after_share(share)
+
+    def hurry(point: Point) -> None:
+        clock.deadline = min(clock.deadline, soon)
+
+    part.on_best = hurry
     try:
-        with suppress(OutOfTime), part.clock.until(part.clock.after_share(share)):
+        with clock.until(clock.deadline):
             method(part)
-            return None
-        if part.best is None:
-            # Without a point, the rest of the time is better spent on this solve.
-            method(part)
+    except OutOfTime as stop:
+        return stop if part.best is None or clock.seconds_left <= 0 else None
     except KeyboardInterrupt:
         return Stop(Reason.INTERRUPT, "The solve was interrupted.")
     except Stop as stop:

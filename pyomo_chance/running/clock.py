@@ -22,6 +22,8 @@ _LOOSE_NODES = 200
 _LOOSE_GAP = 1e-5
 # Even a solve without an iteration reads the matrix about this many times.
 _READINGS = 8
+# Presolve shrinks larger integer programs, so their iterations cost little more than at this size.
+_MOST_ENTRIES_WITH_INTEGERS = 200_000
 
 
 class _Cost(NamedTuple):
@@ -45,6 +47,8 @@ class Clock:
     work_limit: float = np.inf
     # The most work that one integer master has taken.
     hardest_integer_solve: float = 0.0
+    # The search ends this many seconds before the deadline, which the last check will need.
+    kept_back: float = 0.0
     _loose_limits: Limits | None = None
 
     @property
@@ -53,7 +57,7 @@ class Clock:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
+        return self.deadline - self.kept_back - time.perf_counter()
 
     @property
     def has_time_limit(self) -> bool:
@@ -76,6 +80,8 @@ class Clock:
     def charge_solve(self, program: Program, solution: Solution) -> None:
         cost = _INTEGER if program.is_discrete else _CONTINUOUS
         entries = solution.entries or len(program.rows.value)
+        if program.is_discrete:
+            entries = min(entries, _MOST_ENTRIES_WITH_INTEGERS)
         iteration = cost.iteration + cost.iteration_by_entry * entries
         work = cost.start + cost.start_by_column * program.size
         work += iteration * (solution.iterations + _READINGS)
@@ -119,6 +125,15 @@ class Clock:
             yield
         finally:
             self.deadline = before
+
+    @contextmanager
+    def rehearsing_the_last_check(self, times: float = 1.0) -> Iterator[None]:
+        """From now on, so many `times` the seconds that the block takes are kept back."""
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.kept_back = max(self.kept_back, times * (time.perf_counter() - started))
 
     def after_share(self, share: float) -> float:
         """The moment at which this share of the time that is left will have passed."""

@@ -63,6 +63,7 @@ def execute(
                 if outcome.status == "infeasible":
                     outcome = _within_tolerance(run, own, outcome)
             outcomes.append(outcome)
+            whole.deadline -= clock.kept_back
             if learned is not None and FACTORS in run.learned:
                 learned[place] = {FACTORS: run.learned[FACTORS]}
             if outcome.status == "userInterrupt":

@@ -54,6 +54,8 @@ _WINDOW = 1.5
 _OVERSHOOT = 0.5
 # With one, it ends so many below the limit, so that the gate's independent test passes too.
 _ERRORS_IN_HAND = 4.0
+# A fine estimate takes about this many times as long as a rough one.
+_TIME_OF_A_FINE_ESTIMATE = 2.0
 
 
 class _Astray(Exception):
@@ -152,7 +154,8 @@ class RareSearch:
         method(part)
         if part.best is None:
             return False
-        self._look_at(part.best.x, is_rough=True)
+        with part.clock.rehearsing_the_last_check(_TIME_OF_A_FINE_ESTIMATE):
+            self._look_at(part.best.x, is_rough=True)
         if all(map(self._seems_safe, self._rare)):
             self._reserve = part.best
         return True
@@ -217,11 +220,12 @@ class RareSearch:
     def _look_at(self, x: Array, is_rough: bool) -> None:
         """Estimate the risks at x, and aim the next draws at its failures."""
         problem, options = self._problem, self._task.options
-        self._x, self._before = x[: problem.program.size], self._latest
-        self._latest = {
-            c: estimate_at(problem, c, own.terms, x, options, self._draws.rngs[c], is_rough)
-            for c, own in self._rare.items()
-        }
+        # The first estimate is not cut short, since without one there can be no answer.
+        clock, latest = self._search.clock if self._latest else None, {}
+        for c, own in self._rare.items():
+            effort, rng = effort_for(problem, c, is_rough), self._draws.rngs[c]
+            latest[c] = estimate_at(problem, c, own.terms, x, options, rng, effort, clock)
+        self._x, self._before, self._latest = x[: problem.program.size], self._latest, latest
         for c, found in self._latest.items():
             self._draws.aims[c].follow(found)
 

@@ -20,6 +20,7 @@ from ..rare.mixture import Family
 from ..rare.random_terms import RandomTerms
 from ..recourse.linear import why_not_linear
 from ..recourse.policy import given_up, recourse_of
+from ..running.clock import Clock
 from ..scenarios.features import Features
 from ..scenarios.problem import Problem
 from .assessors import Importance
@@ -97,13 +98,16 @@ def estimate_at(
     x: Array,
     options: Options,
     rng: np.random.Generator,
-    is_rough: bool = False,
+    effort: Effort | None = None,
+    clock: Clock | None = None,
 ) -> Estimate:
-    """The risk of one constraint at these first-stage values."""
-    x, effort = x[: problem.program.size], effort_for(problem, c, is_rough)
+    """The risk of one constraint at these first-stage values. It keeps the `clock`'s time limit."""
+    x, effort = x[: problem.program.size], effort or effort_for(problem, c)
     with _rows_at(problem, c, x, options) as rows:
 
         def excess(points: Array) -> Array:
+            if clock is not None:
+                clock.check_time()
             table = terms.at(points)
             is_undefined = ~np.isfinite(table.sum(axis=1))
             table[is_undefined] = 0.0

@@ -90,8 +90,8 @@ def series_to_certify(
     lengths = {series.count for series in found.values()}
     for c in confidences.keys() - found.keys() - void.keys():
         chance = compiled.problem.chances[c]
-        if chance.count in lengths and looks_dependent(drivers := _drivers(compiled, c)):
-            found[c] = examine(drivers, chance.risk)
+        if chance.count in lengths and looks_dependent(own := _drivers(compiled, c)):
+            found[c] = examine(own, chance.risk)
     for note, (c, *others) in notes.items():
         more = f", and of {len(others):,} more," if others else ""
         warn(f"The scenarios of {compiled.declared[c].subject}{more} {note}")
