@@ -1,15 +1,16 @@
-"""Points from safest to boldest, which depend on the training scenarios alone."""
+"""Candidates are points from safest to boldest, which depend on the training scenarios alone."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..methods.auto.default import quick_search
-from ..running.stops import GaveUp, Reason, Stop
+from ..running.stops import GaveUp, OutOfTime, Unbounded
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
@@ -30,6 +31,14 @@ _DISCRETE_LEVELS = (
 _SAFE_ENOUGH = 0.5
 # From this level on, a dead end is worth a recovery.
 _INSISTENT_FROM = 0.9
+# With integers, the candidates up to this level are found from the boldest to the safest.
+_DOWNWARDS_FROM = 0.7
+# Each gets this many times the work of the boldest.
+_WORK_OF_A_SAFER_ONE = 2.0
+# It gets this much in any case, which is about a second.
+_LEAST_WORK = 1_000.0
+# Together they get this share of the time that is left.
+_SHARE_OF_THE_TIME = 0.4
 # Margins for the first candidates, in units of each row's spread.
 _MARGINS = (2.0, 0.7, 0.2)
 # Band rows on a hard integer model go on for long, and a quick search does better there.
@@ -42,6 +51,21 @@ _MIDDLE_LEVEL = 0.9
 _SAFE_LEVEL = 0.3
 # They stay free if the step between the two levels would cost this share more.
 _MOST_LOST = 0.25
+
+
+class _Step(NamedTuple):
+    """How safe a candidate is to be."""
+
+    level: float
+    margin: float = 0.0
+
+
+class _Attempt(NamedTuple):
+    """The search at one level, and the point that it found."""
+
+    level: float
+    part: Search
+    point: Point | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +84,9 @@ class Training:
 
     def candidates(self) -> Iterator[tuple[Point, Problem]]:
         """Ever bolder points, each with the problem that it solves."""
-        search = self.search
-        has_gaps = search.program.is_discrete or search.masters.solves_locally(self.problem)
-        levels = _DISCRETE_LEVELS if has_gaps else _LEVELS
-        steps = [(0.0, margin) for margin in self._margins()] + [(v, 0.0) for v in levels]
         best: Point | None = None
         out_of_reach: Search | None = None
-        for level, margin in steps:
-            try:
-                part, first = self._solve_at(level, margin)
-            except Stop as stop:
-                if stop.reason is not Reason.UNBOUNDED:
-                    raise
-                # Unbounded on the training scenarios proves nothing about the true problem.
-                continue
+        for level, part, first in self._attempts():
             points, is_bold = [first], level > _SAFE_ENOUGH or self.may_mislead
             if first is None:
                 out_of_reach = part
@@ -83,9 +96,44 @@ class Training:
                 elif is_bold:
                     points.insert(0, _safest(out_of_reach, self.is_smooth))
             for point in points:
-                if point is not None and search.is_better(point, best):
+                if point is not None and self.search.is_better(point, best):
                     best = point = simplest(part, point)
                     yield Point(point.x, point.objective, point.duals), part.problem
+
+    def _attempts(self) -> Iterator[_Attempt]:
+        search = self.search
+        has_gaps = search.program.is_discrete or search.masters.solves_locally(self.problem)
+        steps = [_Step(0.0, margin) for margin in self._margins()]
+        steps += [_Step(level) for level in (_DISCRETE_LEVELS if has_gaps else _LEVELS)]
+        if search.program.is_discrete and self.method is None:
+            safe = [step for step in steps if step.level <= _DOWNWARDS_FROM]
+            yield from reversed(self._downwards(safe))
+            steps = steps[len(safe) :]
+        for step in steps:
+            yield from self._attempt(step)
+
+    def _downwards(self, steps: list[_Step]) -> list[_Attempt]:
+        """From the boldest step towards the safest, for as long as points come easily.
+
+        An integer model is hardest where it is nearly infeasible, as the safest steps often are.
+        """
+        clock, before = self.search.clock, self.search.clock.work
+        attempts = self._attempt(steps[-1])
+        work = max(_WORK_OF_A_SAFER_ONE * (clock.work - before), _LEAST_WORK)
+        with suppress(OutOfTime), clock.until(clock.after_share(_SHARE_OF_THE_TIME)):
+            for step in reversed(steps[:-1]):
+                if attempts and attempts[-1].point is None:
+                    break
+                with clock.allowance(work):
+                    attempts += self._attempt(step)
+        return attempts
+
+    def _attempt(self, step: _Step) -> list[_Attempt]:
+        """There is none if the step is unbounded, which proves nothing about the true problem."""
+        try:
+            return [_Attempt(step.level, *self._solve_at(*step))]
+        except Unbounded:
+            return []
 
     def _solve_at(self, level: float, margin: float) -> tuple[Search, Point | None]:
         """A rule that touches its bounds breaks them elsewhere, so they get the margin too."""
@@ -135,9 +183,7 @@ class Training:
     def _point_at(self, level: float) -> Point | None:
         try:
             return _solve(self._at(level, 0.0), self.method, self.is_smooth, insist=False)
-        except Stop as stop:
-            if stop.reason is not Reason.UNBOUNDED:
-                raise
+        except Unbounded:
             return None
 
     def _margins(self) -> tuple[float, ...]:

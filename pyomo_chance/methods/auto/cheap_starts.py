@@ -55,6 +55,9 @@ class KeepAll(Move):
     name, work, runs_once = "all scenarios", 60_000.0, True
 
     def applies(self, context: Context) -> bool:
+        if context.effort < 1 and context.has_many_integers:
+            # A quick search needs no proof, and margins give it a point far sooner.
+            return False
         chances = context.whole.chances
         return bool(chances) and all(chance.keeps_all for chance in chances)
 
