@@ -89,7 +89,8 @@ class Reader:
         # Each leaf as (feature, variable, coefficient), and each named expression's form, by id.
         self._leaves: dict[int, tuple[int, int, float]] = {}
         self._named: dict[int, Form] = {}
-        # By its id, the key that each free variable has in a form.
+        # By its id, the key that each free variable has in a form. `_leaves` says the same, but
+        # slicing a key from that for each of millions of terms would be slow.
         self._keys: dict[int, tuple[int, int]] = {}
         self._alive: list[Any] = []
         # By its id, each variable that stands for a form.

@@ -129,7 +129,11 @@ class Distribution:
 
     def _draw(self, rng: np.random.Generator, count: int) -> Any:
         if isinstance(self.law, dict):
-            return np.column_stack([own._draw(rng, count) for own in self.law.values()])
+            # Filled in place, since stacking the columns would hold them all twice.
+            table = np.empty((count, len(self.law)))
+            for column, own in enumerate(self.law.values()):
+                table[:, column] = np.reshape(own._draw(rng, count), count)
+            return table
         if self._is_univariate:
             return univariate.draw(self.subject, self.law, self.shape, count, rng)
         if hasattr(self.law, "rvs"):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.arrays import Array
-from ..algebra.matrices import dense, entries_of
+from ..algebra.arrays import Array, spans, starts_of
+from ..algebra.matrices import entries_of
 from ..masters.scenario_lp import ScenarioLp
 from ..running.clock import Clock
 
@@ -40,13 +40,17 @@ class Earliest:
     def __init__(self, lp: ScenarioLp) -> None:
         self._lp, self._pushes = lp, []
         row, column, value = entries_of(lp.matrix)
-        row, column = row[value < 0], column[value < 0]
-        for variable in np.unique(column).tolist():
-            rows = row[column == variable]
-            block = dense(lp.matrix[rows])
-            inputs = np.flatnonzero((block > 0).any(axis=0))
-            slopes, sizes = block[:, inputs], -block[:, [variable]]
-            self._pushes.append(_Push(variable, rows, inputs, slopes, sizes))
+        starts = starts_of(row, lp.matrix.shape[0])
+        pushing = np.flatnonzero(value < 0)
+        pushing = pushing[np.argsort(column[pushing], kind="stable")]
+        for own in np.split(pushing, np.flatnonzero(np.diff(column[pushing])) + 1):
+            entry, line = spans(starts, row[own])
+            is_input = value[entry] > 0
+            inputs, place = np.unique(column[entry[is_input]], return_inverse=True)
+            slopes = np.zeros((len(own), len(inputs)))
+            slopes[line[is_input], place] = value[entry[is_input]]
+            variable = int(column[own[0]])
+            self._pushes.append(_Push(variable, row[own], inputs, slopes, -value[own, None]))
 
     def points(self, limits: Array, clock: Clock) -> Array:
         """For each line of limits, a point within the bounds. It need not meet the rows."""

@@ -77,14 +77,15 @@ class CapDescent:
         search, clock = self._search, self._search.clock
         until = np.inf if has_time else max(_MOST_WORK * clock.work, _LEAST_WORK)
         at_start, idle = search.best, 0
-        closest, least = point, self._mass_too_much(self._excess(point) > 0)
-        self._find_hopeless(point, _PATIENCE)
+        excess = self._excess(point)
+        closest, least = point, self._mass_too_much(excess > 0)
+        self._find_hopeless(excess, _PATIENCE)
         if self._mass_too_much(self._is_hopeless[self._scenarios].T) > 0:
             return point
-        self._raise_first_penalties(point)
+        self._raise_first_penalties(point, excess)
         for _ in range(_MOST_ROUNDS):
             before = search.best
-            self._set_penalties(point)
+            self._set_penalties(excess)
             # A cautious answer from before the descent is too poor to stop for.
             has_answer = before is not None and (before is not at_start or least == 0)
             is_spent = idle >= _IDLE_ROUNDS or (has_answer and clock.work > until)
@@ -92,11 +93,12 @@ class CapDescent:
                 break
             cutting = Cutting(self._subproblems, self._subproblems.recourse.may_drop, self._offer)
             point = cutting.descend(self._first, point, Goal(_GAP), _STEPS_OF_A_ROUND)
-            if (too_much := self._mass_too_much(self._excess(point) > 0)) <= least:
+            excess = self._excess(point)
+            if (too_much := self._mass_too_much(excess > 0)) <= least:
                 closest, least = point, too_much
             idle = idle + 1 if has_answer and not self._has_gained(before) else 0
         if search.best is None and not search.is_settled:
-            self._find_hopeless(closest, patience=np.inf)
+            self._find_hopeless(self._excess(closest), patience=np.inf)
         return closest
 
     def _offer(self, point: Point) -> None:
@@ -122,22 +124,22 @@ class CapDescent:
             for cap, own in zip(self._caps, failing, strict=True)
         )
 
-    def _find_hopeless(self, point: Point, patience: float) -> None:
-        for c, excess in enumerate(self._excess(point)):
+    def _find_hopeless(self, excesses: Array, patience: float) -> None:
+        for c, excess in enumerate(excesses):
             worst_first = self._scenarios[np.argsort(-excess, kind="stable")[: (excess > 0).sum()]]
             hopeless = find_hopeless(self._search, self._caps[c], worst_first, patience)
             self._is_hopeless[hopeless, c] = True
 
-    def _raise_first_penalties(self, point: Point) -> None:
+    def _raise_first_penalties(self, point: Point, excesses: Array) -> None:
         size = objective_size(self._search.program, point.objective)
-        mean_excess = np.maximum(self._excess(point), 0.0) @ self._stage.weights[self._scenarios]
+        mean_excess = np.maximum(excesses, 0.0) @ self._stage.weights[self._scenarios]
         for c in np.flatnonzero(mean_excess):
             self._penalties[c] = max(_FIRST_PENALTY, _FIRST_SHARE * size / mean_excess[c])
 
-    def _set_penalties(self, point: Point) -> None:
+    def _set_penalties(self, excesses: Array) -> None:
         model, scenarios = self._model, self._scenarios
         is_near = np.zeros(self._stage.count, dtype=bool)
-        for c, excess in enumerate(self._excess(point)):
+        for c, excess in enumerate(excesses.copy()):
             spread = excess.std()
             excess[self._is_hopeless[scenarios, c]] = np.inf
             is_kept = self._kept(self._caps[c], excess)
