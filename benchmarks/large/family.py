@@ -3,7 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
+
+# A row that misses by no more than this holds.
+SLACK = 1e-5
+# The planner gives each solve of a bisection this many seconds.
+_SECONDS = 3.0
 
 
 class Verdict(NamedTuple):
@@ -32,6 +38,23 @@ def solve_plain(m: Any, seconds: float, **options: Any) -> bool:
     if len(results.solution):
         m.solutions.load_from(results)
     return bool(len(results.solution))
+
+
+def values_of(variable: Any) -> np.ndarray:
+    return np.array([member.value or 0.0 for member in variable.values()])
+
+
+def attempt_with(
+    certain: Callable[[], Any], rows: Callable[..., Any], judge: Callable[[Any], Verdict]
+) -> Callable[[float], Verdict | None]:
+    """`rows` gives the planner's rows, from the model and a safety factor."""
+
+    def attempt(factor: float) -> Verdict | None:
+        m = certain()
+        m.cautious = pyo.ConstraintList(rule=rows(m, factor))
+        return judge(m) if solve_plain(m, _SECONDS) else None
+
+    return attempt
 
 
 def best_by_bisection(
