@@ -19,6 +19,10 @@ _MOST_PAIRS = 6_000
 _MOST_HELPING = 14
 # It tries each of those against this many steps that harm it. With none, they fit in 64 bits.
 _MOST_HARMING = 48
+# Among up to this multiple of those numbers, chance alone soon tries every step.
+_FEW_TOO_MANY = 2
+# Among more, a step's odds fall by e over this multiple of those numbers in the ranking.
+_SPREAD_OF_A_CHOICE = 0.5
 # A constraint's variables often come back to the same values, so it keeps so many tables.
 _MOST_KNOWN = 300
 # A step's code holds its place in a table in the low bits, and counts helping and harming steps
@@ -107,13 +111,16 @@ class OutcomeTable:
 
     size = (_MOST_HELPING + 1) * (_MOST_HARMING + 1)
 
-    def __init__(self, chance: Chance, columns: Array, x: Array) -> None:
+    def __init__(self, chance: Chance, columns: Array, x: Array, costs: Array) -> None:
+        """`costs` has the cost of every step."""
         self._chance, terms = chance, chance.terms
         features = chance.features.take(np.arange(chance.count))
         row, column, values = terms.coefficients(features)
         own = np.isin(column, columns)
         places, line = np.unique(np.searchsorted(columns, column[own]), return_inverse=True)
-        self.steps: Array = (2 * places[:, None] + [0, 1]).ravel()
+        steps: Array = (2 * places[:, None] + np.arange(2)).ravel()
+        self.steps = steps
+        self._costs = costs[steps]
         self._places = {step: place for place, step in enumerate(self.steps.tolist())}
         # How far each variable has moved, and the tables that were filled at such points.
         self._moved = np.zeros(len(places), np.int32)
@@ -157,8 +164,8 @@ class OutcomeTable:
             faults[: len(fault)] = fault
             return 0
         is_allowed, chance = allowed[self.steps], self._chance
-        helping = _at_most(np.flatnonzero(is_allowed & ~self._harms), _MOST_HELPING, rng)
-        harming = _at_most(np.flatnonzero(is_allowed & self._harms), _MOST_HARMING, rng)
+        helping = self._at_most(np.flatnonzero(is_allowed & ~self._harms), _MOST_HELPING, rng)
+        harming = self._at_most(np.flatnonzero(is_allowed & self._harms), _MOST_HARMING, rng)
         has_all_steps = len(helping) + len(harming) == is_allowed.sum()
         codes[self.steps] = 2 * _HELPS
         codes[self.steps[helping]] = _HELPS + (1 + np.arange(len(helping))) * (len(harming) + 1)
@@ -174,6 +181,21 @@ class OutcomeTable:
         if has_all_steps and len(self._known) < _MOST_KNOWN:
             self._known[key] = faults[: fault.size].copy(), codes[self.steps]
         return numbers
+
+    def _at_most(self, places: Array, count: int, rng: np.random.Generator) -> Array:
+        """A random choice among these steps, which favours those that cost least for their effect.
+
+        A row's share in that effect follows the number of scenarios in which it fails.
+        """
+        if len(places) <= count:
+            return places
+        if len(places) <= _FEW_TOO_MANY * count or not self._costs[places].any():
+            return rng.choice(places, count, replace=False)
+        failures = np.count_nonzero(self._values > 0, axis=1) + 1
+        effects = np.maximum(np.abs(self._means[places] @ failures), _ROUNDING)
+        ranked = places[np.argsort(self._costs[places] / effects, kind="stable")]
+        luck = _SPREAD_OF_A_CHOICE * count * rng.gumbel(size=len(places))
+        return ranked[np.argsort(np.arange(len(places)) - luck)[:count]]
 
     def _failing(self, helping: Array, harming: Array) -> tuple[Array, int]:
         """The failing mass for each pair of steps, and how many numbers that took."""
@@ -219,7 +241,3 @@ def complementary(codes: Array) -> tuple[Array, Array]:
     own, helping = np.nonzero(kinds.T == _HELPS)
     second, first = spans(starts_of(constraint, codes.shape[1]), own)
     return helping[first], harming[second]
-
-
-def _at_most(items: Array, count: int, rng: np.random.Generator) -> Array:
-    return items if len(items) <= count else rng.choice(items, count, replace=False)

@@ -52,6 +52,8 @@ class Search:
         self._best: Point | None = None
         self.on_best: Callable[[Point], None] = lambda point: None
         self.bound = -np.inf
+        # A point near the optimum that may fail a little too often, but can guide another search.
+        self.estimate: Array | None = None
         # Whether, without an answer, it should find out how close it can get, and why no closer.
         self.explains = False
         self.closest: Array | None = None

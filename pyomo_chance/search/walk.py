@@ -92,10 +92,13 @@ class Walk:
         self._ordinary = OrdinarySteps(program, columns, x)
         effects = sum(2 * int(chance.terms.entries.sum()) for chance in search.chances)
         count = int(np.clip(_MOST_NUMBERS / effects, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
-        self._tables = [OutcomeTable(self._seen(c, count), columns, x) for c in search.chances]
+        self._costs = np.append(program.cost[columns, None] * [1.0, -1.0], 0.0)
+        self._tables = [
+            OutcomeTable(self._seen(chance, count), columns, x, self._costs)
+            for chance in search.chances
+        ]
         self._faults = np.zeros((len(self._tables), OutcomeTable.size), np.float32)
         self._codes = np.zeros((len(self._tables), self._ordinary.none + 1), np.int32)
-        self._costs = np.append(program.cost[columns, None] * [1.0, -1.0], 0.0)
         sizes = np.abs(program.cost[columns])
         self._usual_cost = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self._prices = np.full(len(self._tables), self._usual_cost)

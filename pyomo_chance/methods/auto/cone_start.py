@@ -99,7 +99,8 @@ def _solve_cones(search: Search, guide: Array) -> Array | None:
                 break
             factors.retreat(_RETREAT)
             continue
-        x, shares = point.x, np.maximum(1 - margins, _LEAST_SHARE)
+        x = search.estimate = point.x
+        shares = np.maximum(1 - margins, _LEAST_SHARE)
         gain = factors.refit(x, shares, by_price=solves < _SOLVES_BY_PRICE)
         search.run.learned[FACTORS] = factors.learned
         if (factors.violations <= budgets).all():

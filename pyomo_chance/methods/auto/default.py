@@ -170,6 +170,7 @@ def _with_quantile_rows(search: Search) -> Iterator[Search]:
     finally:
         search.raise_bound(reduced.bound)
         search.take_notes_from(reduced)
+        search.estimate = reduced.estimate
         accepted = search.offer(reduced.best)
     if reduced.best is not None and not accepted and search.is_plain:
         # The solver's tolerance let a quantile row slip.

@@ -38,6 +38,10 @@ _GAP = 1e-4
 _GAP_WHEN_ROUNDING = 1e-3
 # Rounding that loses more than this share of the objective is followed by a solve of the whole.
 _GOOD_ROUNDING = 0.015
+# A point that fails, but is cheaper than the best by this share, is worth a solve with new margins.
+_PROMISING = 0.02
+# The margins have caught up with such points after this many solves.
+_MOST_SOLVES_FOR_A_LEAD = 3
 
 
 class Margins(Move):
@@ -88,10 +92,22 @@ class Margins(Move):
         if search.best is None:
             self._find_a_point(context, model)
         if search.best is not None:
-            with search.clock.allowance(self.work * context.effort):
-                limits = Limits(nodes=_NODES, gap=_GAP, start=start)
-                self._fit_to(model, model.solve(context, limits, self._caution))
+            self._improve(context, model, start)
         self._last_best = search.best
+
+    def _improve(self, context: Context, model: MarginModel, start: Array | None) -> None:
+        """Solve once, and again with new margins while a far cheaper point only just fails."""
+        search = context.search
+        limits = Limits(nodes=_NODES, gap=_GAP, work=self.work * context.effort, start=start)
+        for _ in range(_MOST_SOLVES_FOR_A_LEAD):
+            x = model.solve(context, limits, self._caution)
+            self._fit_to(model, x)
+            # Without continuous variables, a walk repairs such a point far sooner.
+            if x is None or search.best is None or search.program.integer.all():
+                return
+            promised = search.best.objective - search.program.objective(x)
+            if promised <= _PROMISING * objective_size(search.program, search.best.objective):
+                return
 
     def _round(self, context: Context, model: MarginModel) -> None:
         """A large model is first solved over only the integers that its guide leaves in doubt."""
@@ -131,7 +147,10 @@ class Margins(Move):
                 if (point := finish(slow.pool, context.guide, rounds=1)) is not None:
                     reallocate(slow.pool, point)
         whole.log.phase = self.name
-        context.guide = context.guide if relaxed.best is None else relaxed.best.x
+        if relaxed.best is not None:
+            context.guide = relaxed.best.x
+        elif relaxed.estimate is not None:
+            context.guide = relaxed.estimate
 
     def _fit_to(self, model: MarginModel, x: Array | None) -> None:
         """Margins that leave no point are too wide."""

@@ -20,6 +20,8 @@ from ...search.state import Search
 _DEPTH = 10
 # Beyond this size, rows with random coefficients keep the solver at its root for many seconds.
 _LARGEST_SIZE = 1.5e6
+# With more entries on free variables, no limit on its work stops the solver within a minute.
+_MOST_FREE_ENTRIES = 4e5
 
 
 def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | None) -> bool:
@@ -38,6 +40,9 @@ def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | No
         near.add_to(model)
     search.count_pass(3.0)
     program = model.program if nodes else model.program.relaxed()
+    free_entries = (program.lower < program.upper)[program.rows.column].sum()
+    if nodes and free_entries > _MOST_FREE_ENTRIES and not search.clock.has_time_limit:
+        raise GaveUp("The exact model near the boundary is too large to be solved in passing.")
     limits = Limits(nodes=nodes, gap=1e-6, start=model.start_from(point))
     solution, moved = search.solve(program, limits)
     if solution.x is None or moved is None or not search.is_better(moved, point):

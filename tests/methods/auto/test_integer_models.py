@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks import instances, planning
+from benchmarks.large.loads import warehouses
 from pyomo_chance import ChanceConstraint, RandomParam
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.compiler.sources import Sampling
@@ -17,6 +18,7 @@ from pyomo_chance.methods.auto.default import auto
 from pyomo_chance.methods.auto.margins import Margins
 from pyomo_chance.search.integer_steps import OutcomeTable, faults_of
 from pyomo_chance.search.rounding import around_relaxation
+from pyomo_chance.search.state import Search
 
 from ...models import report, values
 
@@ -112,7 +114,7 @@ def test_the_walks_table_counts_the_failures_of_a_joint_constraint(
     survey = Survey(m)
     chance = compile_model(survey, survey.sources(Sampling()), 1e-6).problem.chances[0]
     x, steps = np.ones(8), np.kron(np.eye(8), [[1], [-1]])
-    table = OutcomeTable(chance, np.arange(8), x)
+    table = OutcomeTable(chance, np.arange(8), x, np.zeros(16))
     table.apply(np.array([3]))
     faults, codes = np.zeros((1, table.size), np.float32), np.zeros(17, np.int32)
     table.fill(faults[0], codes, np.ones(16, dtype=bool), rng)
@@ -122,6 +124,43 @@ def test_the_walks_table_counts_the_failures_of_a_joint_constraint(
     is_known = np.isfinite(found)
     assert 0 < is_over[is_known].mean() < 1
     assert np.array_equal(found[is_known] > 0, is_over[is_known])
+
+
+def test_the_walk_tries_the_items_that_gain_most_for_their_weight():
+    rng = np.random.default_rng(0)
+    sizes, values = rng.uniform(1, 10, (2, 400))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(400), domain=pyo.Binary)
+    m.cost = pyo.Objective(expr=-sum(values[j] * m.x[j] for j in m.x))
+    m.size = RandomParam(range(400), samples=sizes * rng.uniform(0.9, 1.1, (100, 400)))
+    m.fits = ChanceConstraint(expr=sum(m.size[j] * m.x[j] for j in m.x) <= 100, probability=0.9)
+    survey = Survey(m)
+    chance = compile_model(survey, survey.sources(Sampling()), 1e-6).problem.chances[0]
+    table = OutcomeTable(chance, np.arange(400), np.zeros(400), np.kron(values, [-1, 1]))
+    faults, codes = np.zeros((1, table.size), np.float32), np.zeros(801, np.int32)
+    table.fill(faults[0], codes, np.tile([True, False], 400), rng)
+    is_tried = np.isfinite(faults_of(codes[:800:2, None], faults)).ravel()
+    best_first = np.argsort(-values / sizes)
+    assert is_tried[best_first[:10]].sum() >= 8 and not is_tried[best_first[300:]].any()
+
+
+def test_a_solve_with_margins_that_uses_up_its_work_is_still_repaired(monkeypatch):
+    """Its integers are good, and a finish mends the continuous variables that fail too often."""
+    repaired, solve = [], Search.solve
+    family = warehouses(0, sites=6, customers=12, count=200)
+
+    def overrun(search, program, limits=None, *others, **keywords):
+        found = solve(search, program, limits, *others, **keywords)
+        if search.log.phase == "margins" and program.is_discrete and limits.gap < 1:
+            search.clock.work += limits.work + 1
+            repaired.append(False)
+        elif search.log.phase == "margins" and repaired and not program.is_discrete:
+            repaired[-1] = True
+        return found
+
+    monkeypatch.setattr(Search, "solve", overrun)
+    report(family.model())
+    assert repaired[0]
 
 
 @pytest.mark.parametrize("is_rounding_a_dead_end", [False, True])
