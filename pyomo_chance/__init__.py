@@ -1,4 +1,4 @@
-"""Chance constraints for Pyomo. Only the names in `__all__`, and `pyomo_chance.plot`, are public.
+"""This package adds chance constraints to Pyomo. Only `__all__` and `plot` are public.
 
 Importing the package registers ``SolverFactory("asm")`` and the transformations "chance.bigm",
 "chance.cvar" and "chance.gaussian".

@@ -1,4 +1,4 @@
-"""The package's exceptions, and its one way to warn."""
+"""This module holds the package's exceptions, and its one way to warn."""
 
 import logging
 import warnings

@@ -1,4 +1,4 @@
-"""Plots, which need the extra `plot`. Each takes `ax=` and returns the axes that it drew on."""
+"""These plots need the extra `plot`. Each takes `ax=` and returns the axes that it drew on."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Every use of Pyomo's private attributes, so that a release which changes one breaks one file.
+"""All uses of Pyomo's private attributes are here, so that a change in Pyomo breaks one file.
 
 The components and transformations also override the private methods in `OVERRIDDEN`, which is how
 Pyomo is extended. `tests/test_pyomo_private.py` checks both against the installed release.

@@ -1,4 +1,4 @@
-"""Programs, rows and nonlinear formulas as plain data, and when a point meets them.
+"""This package holds programs, rows and formulas as plain data, and tests points against them.
 
 Private. May import: nothing.
 """

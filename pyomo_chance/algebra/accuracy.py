@@ -1,4 +1,4 @@
-"""When a point meets a program, and when two objective values are the same.
+"""This module says when a point meets a program, and when two objective values are the same.
 
 Both are judged in the modeller's units, from the terms at the point itself. A penalty that is not
 paid, a bound that is far away or a big M that is switched off must not widen a tolerance.

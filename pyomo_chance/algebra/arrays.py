@@ -1,4 +1,4 @@
-"""Array helpers that stand in for scipy.sparse, whose import costs more than most solves."""
+"""These helpers stand in for scipy.sparse, whose import costs more than most solves."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Proofs of convexity in the variables, by composition rules and by eigenvalues."""
+"""This module proves convexity in the variables, by composition rules and by eigenvalues."""
 
 import numpy as np
 

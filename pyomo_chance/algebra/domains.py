@@ -1,4 +1,4 @@
-"""Where a formula is defined. A row that is undefined at a point is violated there."""
+"""This module finds where a formula is defined. Elsewhere, its row counts as violated."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Nonlinear expressions as trees, evaluated and differentiated on many scenarios at once.
+"""A formula is a nonlinear expression, evaluated and differentiated on many scenarios at once.
 
 The leaves are sums of terms ``coefficient * feature * variable``. A feature is a column of the
 scenarios. ``ONE`` stands for a missing feature or variable.

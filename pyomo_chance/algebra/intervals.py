@@ -1,4 +1,4 @@
-"""Interval arithmetic on formulas, over all scenarios at once."""
+"""This module bounds a formula by interval arithmetic, over all scenarios at once."""
 
 from dataclasses import dataclass, replace
 from functools import reduce

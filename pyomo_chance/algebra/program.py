@@ -1,4 +1,4 @@
-"""The deterministic part of a model: variables, objective and rows, always minimising."""
+"""A program is the deterministic part of a model. Its objective is always minimised."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bounds and coefficients that a program's linear rows imply."""
+"""This module derives the bounds and coefficients that a program's linear rows imply."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Estimates of each variable's size, which follow the modeller's choice of units."""
+"""This module estimates each variable's size, in a way that follows the modeller's units."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Studies of a model: validation, frontiers and comparisons.
+"""This package studies a model: it validates answers, traces frontiers and compares methods.
 
 Private. May import: algebra, data, modeling, scenarios, compiler, recourse, guarantees, solving.
 """

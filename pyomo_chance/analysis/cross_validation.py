@@ -1,4 +1,4 @@
-"""`choose_radius`: the smallest radius whose answers keep their risk on scenarios left out."""
+"""`choose_radius` finds the smallest radius whose answers keep their risk on unseen scenarios."""
 
 from __future__ import annotations
 

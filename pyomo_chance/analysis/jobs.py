@@ -1,4 +1,4 @@
-"""Running solves on an executor. The model is compiled here, so workers need no Pyomo rules."""
+"""This module runs solves on an executor. It compiles first, so workers need no Pyomo rules."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`frontier` and `compare`: many solves of one model, which is only read."""
+"""`frontier` and `compare` solve one model many times, and leave it unchanged."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`validate`: the risk of the model's current values on scenarios that they have not seen."""
+"""`validate` measures the risk of the model's current values on scenarios that are new to them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Proved bounds that are tighter than the relaxation's, and the cuts behind them.
+"""This package proves bounds that are tighter than the relaxation's, and makes the cuts for them.
 
 Private. May import: algebra, scenarios, formulations, masters, running, search.
 """

@@ -1,4 +1,4 @@
-"""From a Pyomo model, which is only read, to a problem as plain data.
+"""This package turns a Pyomo model, which it only reads, into a problem as plain data.
 
 Private. May import: algebra, data, modeling, scenarios, formulations, Pyomo.
 """

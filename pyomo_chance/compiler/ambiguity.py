@@ -1,4 +1,4 @@
-"""From a constraint's ambiguity set to plain data, refusing what has no valid form."""
+"""This module turns an ambiguity set into plain data, or refuses it if it has no valid form."""
 
 from __future__ import annotations
 

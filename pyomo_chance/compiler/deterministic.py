@@ -1,4 +1,4 @@
-"""From the forms of the objective and the ordinary constraints to a program."""
+"""This module builds a program from the objective and the ordinary constraints."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Arithmetic on expressions that have been multiplied out as far as is useful."""
+"""A form is an expression that has been multiplied out as far as is useful."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Compiling a whole model, which is only read."""
+"""This module compiles a whole model, and leaves it unchanged."""
 
 from __future__ import annotations
 

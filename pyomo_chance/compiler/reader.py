@@ -1,4 +1,4 @@
-"""Reading Pyomo expressions into forms, without recursion, since models nest deeply."""
+"""The reader turns Pyomo expressions into forms. Models nest deeply, so it does not recurse."""
 
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""From a chance constraint's inequalities to terms on a table of scenarios."""
+"""This module turns a chance constraint's inequalities into terms on a table of scenarios."""
 
 from __future__ import annotations
 

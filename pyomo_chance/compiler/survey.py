@@ -1,4 +1,4 @@
-"""A first look at a model: its active components, and what is random or recourse in each."""
+"""A survey lists a model's active components, and what is random or recourse in each."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reading tables and distributions as users bring them.
+"""This package reads tables and distributions in the forms in which users bring them.
 
 Private. May import: algebra.
 """

@@ -1,4 +1,4 @@
-"""Putting the samples of parameters that meet on one list of scenarios."""
+"""This module puts the samples of parameters that are used together on one list of scenarios."""
 
 from collections.abc import Sequence
 from dataclasses import replace

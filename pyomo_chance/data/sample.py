@@ -1,4 +1,4 @@
-"""The scenarios of one random parameter, wherever they are stored."""
+"""A sample holds the scenarios of one random parameter, wherever they are stored."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reading samples as users bring them: arrays, pandas tables, mappings and nested lists."""
+"""This module reads samples from arrays, pandas tables, mappings and nested lists."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Complete models to run and to copy.
+"""This package holds complete models to run and to copy.
 
 May import: Pyomo.
 """

@@ -1,4 +1,4 @@
-"""The portfolio of Jeuken and Forbes: the best mean return that rarely loses more than 5%.
+"""Jeuken and Forbes's portfolio seeks the best mean return that rarely loses more than 5%.
 
 Scenarios are synthetic normal draws. Their moments are those of the 12-month price ratios of 20 US
 stocks, 1991 to 2022, computed from ``skfolio.datasets.load_sp500_dataset()``.

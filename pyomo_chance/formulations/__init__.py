@@ -1,4 +1,4 @@
-"""Deterministic forms of a chance constraint, for methods and transformations.
+"""This package writes a chance constraint as ordinary rows, for methods and transformations.
 
 Private. May import: algebra, scenarios.
 """

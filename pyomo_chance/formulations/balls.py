@@ -1,4 +1,4 @@
-"""Wasserstein balls of order 1: the test of a point, and the convex form once failures are chosen.
+"""This module tests a point against a Wasserstein ball of order 1, and writes its convex form.
 
 If scenarios of mass f are given up, the `Ball` asks that the mean outcome of the next worst, of
 mass ``ball.mass - f``, is at most ``-M f / (ball.mass - f)``. That is a CVaR, and with f = 0 it is

@@ -1,4 +1,4 @@
-"""The exact mixed-integer form. A binary z[s] lets scenario s fail:
+"""This module writes the exact mixed-integer form, in which a binary z[s] lets scenario s fail:
 
     g_j(x, s) <= M[s, j] z[s],        sum(mass[s] z[s]) <= budget.
 

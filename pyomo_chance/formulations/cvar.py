@@ -1,4 +1,4 @@
-"""The CVaR approximation: the mean outcome over the worst `risk` share of scenarios is at most 0.
+"""The CVaR approximation keeps the mean outcome of the worst `risk` share of scenarios at most 0.
 
 In the form of Rockafellar and Uryasev, with each row on its scale:
 

@@ -1,4 +1,4 @@
-"""The exact cone form of one linear row whose features are normal.
+"""This module writes one linear row with normal features exactly, as a cone.
 
 With ``g(x) = mean_row(x) + (features - mean).(B x + d)`` and covariance ``L L'``, the row holds
 with probability p >= 0.5 exactly when

@@ -1,4 +1,4 @@
-"""A convex problem in the form that is quickest to search: as linear as it can be made.
+"""This module makes a convex problem as linear as it can, since that is quickest to search.
 
 A part ``feature(s) * g(x)`` of a row, with g convex and the feature never negative, becomes
 ``feature(s) * v`` with a new column ``v >= g(x)``. The scenarios' rows are then linear, and only

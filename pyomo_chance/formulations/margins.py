@@ -1,4 +1,4 @@
-"""Ambiguity as margins on the rows: a multiple of the dual norm of each row's slopes.
+"""Ambiguity becomes a margin on each row, which is a multiple of the dual norm of its slopes.
 
     Wasserstein, order infinity    g(x, s) + radius ||slopes(x)|| <= 0, in the scenarios kept.
     Wasserstein, order 1           the same with radius / risk, which is necessary, and a `Ball`.

@@ -1,4 +1,4 @@
-"""The exact form of a Wasserstein ball of order 1. In units of outcome, and without the margin M:
+"""A Wasserstein ball of order 1 has this exact form, in units of outcome and without the margin M:
 
     g_j(x, s) + t - u[s] <= limit[s, j] z[s],        t - u[s] <= reach (1 - z[s]),
     sum(mass[s] u[s]) <= ball.mass (t - M),          sum(mass[s] z[s]) <= budget.

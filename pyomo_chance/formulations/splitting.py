@@ -1,4 +1,4 @@
-"""``abs`` and ``max`` in convex position as several rows: ``max(a, b) + c <= 0`` is two of them."""
+"""A convex ``abs`` or ``max`` is split into rows here: ``max(a, b) + c <= 0`` becomes two."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How far a linear row can miss in a scenario, at any point that meets the chance constraint.
+"""This module bounds a linear row's miss in a scenario, at any point that is feasible.
 
 For a peer scenario p that holds and any factor f >= 0, ``g(x, s) <= max (g(x, s) - f g(x, p))``
 over the bounds. Peers whose mass exceeds the budget cannot all fail, so the largest of their limits

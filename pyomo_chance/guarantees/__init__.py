@@ -1,4 +1,4 @@
-"""Statistical promises about the true distribution.
+"""This package makes statistical promises about the true distribution.
 
 Private. May import: algebra, scenarios, running, recourse, requirements, search, methods, rare.
 """

@@ -1,4 +1,4 @@
-"""The binomial distribution in log space, where tails far below 1e-308 keep their meaning."""
+"""Binomial tails are computed in logarithms, so that those below 1e-308 keep their meaning."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""How many scenarios may be discarded, by the bound of Campi and Garatti (2011).
+"""The bound of Campi and Garatti (2011) says how many scenarios may be discarded.
 
 With N scenarios, k discards and dimension n, the risk exceeds epsilon with probability at most
 

@@ -1,4 +1,4 @@
-"""Splitting the scenarios, and the test of one constraint on those that are held out."""
+"""This module splits the scenarios, and tests one constraint on those that are held out."""
 
 from __future__ import annotations
 

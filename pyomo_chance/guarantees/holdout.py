@@ -1,4 +1,4 @@
-"""The holdout guarantee: fixed-sequence testing on scenarios that the candidates have not seen.
+"""The holdout guarantee tests a fixed sequence of candidates on scenarios that they have not seen.
 
 From the training part alone, candidates are laid out from safest to boldest. Each constraint tests
 them on the other part, and its first failure ends its sequence. A candidate whose risk is too high

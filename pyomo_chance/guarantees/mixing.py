@@ -1,4 +1,4 @@
-"""One point from many: each constraint is held to be as safe as at some points of its own.
+"""This module finds one point at which each constraint is as safe as at some points of its own.
 
 A *loading* is a variable that multiplies a random term, or stands in a curve. If the loadings of x
 are ``sum(share[i] * anchor[i])`` with shares of at least 0, and the rest of each row is no larger

@@ -1,4 +1,4 @@
-"""Choosing a guarantee, from sizes and structure alone."""
+"""This module chooses a guarantee, from sizes and structure alone."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The scenario guarantee: choose k by the bound, and end optimal for the kept scenarios."""
+"""The scenario guarantee chooses k by the bound, and ends at the optimum of the kept scenarios."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Limits on a risk that is counted on a stationary time series.
+"""This module puts limits on a risk that is counted on a stationary time series.
 
 A series whose failures come in spells tells as much as fewer independent scenarios would: its
 length divided by its *memory*, the factor by which dependence inflates the variance of a mean. The

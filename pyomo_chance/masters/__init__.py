@@ -1,4 +1,4 @@
-"""The small model that is solved again and again, on any solver.
+"""A master is the small model that is solved again and again. This package runs it on any solver.
 
 Private. May import: algebra, scenarios, Pyomo.
 """

@@ -1,4 +1,4 @@
-"""Choosing and stacking masters for a solver's name and a problem's structure."""
+"""The backend chooses and stacks masters, from a solver's name and a problem's structure."""
 
 import copy
 import importlib

@@ -1,4 +1,4 @@
-"""What a method may ask of the solver underneath."""
+"""This module says what a method may ask of the solver underneath."""
 
 from dataclasses import dataclass
 from enum import Enum, auto

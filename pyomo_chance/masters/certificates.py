@@ -1,4 +1,4 @@
-"""Bounds that follow from duals by arithmetic alone, however the solver came by them.
+"""These bounds follow from duals by arithmetic alone, however the solver came by the duals.
 
 For any multipliers y, every point z that meets the linear rows has
 

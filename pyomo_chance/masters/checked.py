@@ -1,4 +1,4 @@
-"""A continuous master whose word is checked, with a second one in reserve."""
+"""This continuous master has its answers checked, and keeps a second master in reserve."""
 
 import time
 from collections.abc import Callable

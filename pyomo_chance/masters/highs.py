@@ -1,4 +1,4 @@
-"""The master on highspy directly, which re-solves ten times faster than through Pyomo."""
+"""This master calls highspy directly, which solves again ten times faster than through Pyomo."""
 
 import itertools
 import threading

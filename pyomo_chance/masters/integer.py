@@ -1,4 +1,4 @@
-"""An integer master whose answers survive rounding, whatever the size of the user's big M.
+"""This integer master's answers survive rounding, whatever the size of the user's big M.
 
 A solver takes 1e-8 for 0, which beside an M of 1e9 opens a closed plant. So an answer is rounded
 and checked. If it fails, or the solver's bound cannot be trusted, a small branch and bound takes

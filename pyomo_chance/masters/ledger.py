@@ -1,4 +1,4 @@
-"""A record of what a master holds, from which its program can be rebuilt."""
+"""A ledger records what a master holds, so that its program can be rebuilt."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Convex nonlinear rows and objectives on a linear solver, by outer approximation.
+"""Outer approximation lets a linear solver take convex nonlinear rows and objectives.
 
 A convex row lies above its tangents, so ``g(y) + g'(y) (x - y) <= 0`` is valid for any y. Tangents
 are added at the solver's answers until the rows hold. With integers, each choice of them is first

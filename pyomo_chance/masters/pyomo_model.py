@@ -1,4 +1,4 @@
-"""Programs, rows and formulas as Pyomo objects."""
+"""This module writes programs, rows and formulas as Pyomo objects."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A master seen through powers of two, so that a solver's absolute tolerances fit any units."""
+"""This master is scaled by powers of two, so that a solver's absolute tolerances fit any units."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Linear rows that cut a point off from convex ones, for many rows at once."""
+"""Tangents are linear rows that cut a point off from convex ones. Many are made at once."""
 
 import numpy as np
 

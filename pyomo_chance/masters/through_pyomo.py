@@ -1,4 +1,4 @@
-"""Masters on Pyomo's solver interfaces: the persistent ones, and any other by re-solving."""
+"""These masters use Pyomo's solver interfaces: a persistent one, or any other by solving anew."""
 
 import logging
 import math

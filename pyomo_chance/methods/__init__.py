@@ -1,4 +1,4 @@
-"""The methods, each a function of a `Search`.
+"""This package holds the methods. Each is a function of a `Search`.
 
 Private. May import: algebra, scenarios, formulations, masters, running, recourse, requirements,
 search, bounds.

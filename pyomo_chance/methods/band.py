@@ -1,4 +1,4 @@
-"""`band`: a point from band rows, and the exact finish from it."""
+"""`band` finds a point by band rows, and ends with the exact finish from it."""
 
 from ..algebra.arrays import Array
 from ..scenarios.point import Point

@@ -1,4 +1,4 @@
-"""The components that a modeller declares.
+"""This package holds the components that a modeller declares.
 
 Private. May import: algebra, data, Pyomo.
 """

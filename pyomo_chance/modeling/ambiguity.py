@@ -1,4 +1,4 @@
-"""Sets of distributions around the data, for `ChanceConstraint(ambiguity=)`."""
+"""These sets of distributions around the data are passed as `ChanceConstraint(ambiguity=)`."""
 
 from __future__ import annotations
 

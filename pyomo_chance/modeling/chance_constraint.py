@@ -1,4 +1,4 @@
-"""Rows that must hold with a stated probability."""
+"""A chance constraint has rows that must hold with a stated probability."""
 
 from __future__ import annotations
 

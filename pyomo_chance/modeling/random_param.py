@@ -1,4 +1,4 @@
-"""A parameter that has scenarios instead of a value."""
+"""A random parameter has scenarios instead of a value."""
 
 from __future__ import annotations
 

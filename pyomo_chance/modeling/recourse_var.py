@@ -1,4 +1,4 @@
-"""A variable that is decided after the scenario is seen."""
+"""A recourse variable is decided after the scenario is seen."""
 
 from __future__ import annotations
 

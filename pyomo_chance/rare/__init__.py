@@ -1,4 +1,4 @@
-"""Importance sampling, which draws rare failures often and weights them back to their probability.
+"""Importance sampling draws rare failures often, and weights them back to their probability.
 
 Private. May import: algebra, data.
 """

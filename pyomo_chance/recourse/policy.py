@@ -1,4 +1,4 @@
-"""The recourse of each scenario at a first-stage point, and the constraints that it gives up.
+"""This module decides each scenario's recourse at a point, and which constraints it gives up.
 
 A scenario keeps every chance constraint that it can, earlier ones first. It gives up one that it
 could keep only where the search chose to, and only if that saves cost.

@@ -1,4 +1,4 @@
-"""A chance constraint with recourse as one on the first stage, with a row for each known ray."""
+"""A constraint with recourse becomes one on the first stage, with a row for each known ray."""
 
 from __future__ import annotations
 

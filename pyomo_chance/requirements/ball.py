@@ -1,4 +1,4 @@
-"""A chance constraint that must hold for every distribution in a Wasserstein ball of order 1."""
+"""This kind of constraint must hold for every distribution in a Wasserstein ball of order 1."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One linear row under a normal distribution, which a second-order cone states exactly."""
+"""This kind of constraint is one linear row on normal data, which a cone states exactly."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The plain chance constraint: the scenarios that fail must fit into its budget."""
+"""In the plain kind of constraint, the scenarios that fail must fit into the budget."""
 
 from ..masters.base import Limits
 from ..scenarios.problem import Problem

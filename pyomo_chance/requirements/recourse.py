@@ -1,4 +1,4 @@
-"""The second stage, with all the chance constraints that share its recourse.
+"""This requirement is the second stage, with all the chance constraints that share its recourse.
 
 A point is judged by the recourse that it carries, row by row. Its stand-in is a joint constraint
 on the first stage, whose rows are the Farkas rays that are known: see `recourse.ray_chances`.

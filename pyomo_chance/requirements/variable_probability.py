@@ -1,4 +1,4 @@
-"""A chance constraint whose probability is a variable p, which its share must reach.
+"""In this kind of constraint, the share of scenarios that hold must reach a variable p.
 
 At fixed budgets it is a counted constraint. In its stand-in the budget can move: the rows are eased
 by a new variable, which is tied to p by the quantiles of the outcomes at a given point.

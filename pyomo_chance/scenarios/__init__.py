@@ -1,4 +1,4 @@
-"""Evaluating and ranking rows on scenarios.
+"""This package evaluates and ranks rows on scenarios.
 
 Private. May import: algebra, data.
 """

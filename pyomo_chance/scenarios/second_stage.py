@@ -1,4 +1,4 @@
-"""What is decided after the scenario is seen, as plain data.
+"""The second stage holds, as plain data, what is decided after the scenario is seen.
 
 Rows speak of the first stage's columns followed by the recourse's, and all stand on one table. With
 a recourse cost, the first stage's last column stands for its mean. Those before it stand for the

@@ -1,4 +1,4 @@
-"""What all methods stand on: clock, best point, bound, pool, finish and exact model.
+"""This package holds what the methods share: the best point, the bound, and the steps of a search.
 
 Private. May import: algebra, scenarios, formulations, masters, running, recourse, requirements.
 """

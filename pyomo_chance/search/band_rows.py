@@ -1,4 +1,4 @@
-"""Band rows, which lead to a point near the optimum.
+"""Band rows lead to a point near the optimum.
 
 One scenario's row is a noisy estimate of the quantile's tangent plane. The mean row of the
 scenarios ranked around k is a far better one. Such rows are added until they hold. They are

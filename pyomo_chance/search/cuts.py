@@ -1,4 +1,4 @@
-"""A master for cutting planes, which forgets those that have long been slack."""
+"""This master holds cutting planes, and forgets those that have long been slack."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The CVaR approximation, by cuts.
+"""This module solves the CVaR approximation by cutting planes.
 
 The scenarios are put in groups, each with an excess ``u[G] >= sum(mass (g - t))`` over any of its
 members. Cuts are taken over the tail at the current point. One group gives Kelley's method; a group

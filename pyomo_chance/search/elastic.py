@@ -1,4 +1,4 @@
-"""The problem of getting feasible: ``min t`` such that the rows, eased by t, meet their budgets.
+"""To get feasible, an elastic problem minimises the amount by which the rows are eased.
 
 It is a chance-constrained problem itself, and one without dead ends.
 """

@@ -1,4 +1,4 @@
-"""One solve, from its options through the gate to its report.
+"""This package runs one solve, from its options through the gate to its report.
 
 Private. May import: algebra, data, modeling, scenarios, formulations, compiler, masters, running,
 recourse, requirements, search, methods, rare, guarantees, Pyomo.

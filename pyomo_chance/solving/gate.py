@@ -1,4 +1,4 @@
-"""The one place that every claim passes: what cannot be confirmed here is weakened.
+"""The gate is the one place that every claim passes. What it cannot confirm is weakened.
 
 It looks at the model as it was compiled and at the final values, and at nothing that the search
 scaled, reduced, tilted or sampled. Its one pass over the scenarios is also the report's recount.

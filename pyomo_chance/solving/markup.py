@@ -1,4 +1,4 @@
-"""Tables and notes as HTML, for notebooks."""
+"""This module writes tables and notes as HTML, for notebooks."""
 
 from __future__ import annotations
 

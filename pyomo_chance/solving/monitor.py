@@ -1,4 +1,4 @@
-"""The iteration log and the progress bar."""
+"""The monitor prints the iteration log and shows the progress bar."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The options of `SolverFactory("asm")`, declared and checked in one place."""
+"""The options of `SolverFactory("asm")` are declared and checked here."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`SolverFactory("asm")`: options in, Pyomo's results object out."""
+"""`SolverFactory("asm")` takes a model and options, and returns Pyomo's results object."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where a radius leaves no answer: the largest one that does."""
+"""Where a radius leaves no answer, this module finds the largest radius that has one."""
 
 from __future__ import annotations
 

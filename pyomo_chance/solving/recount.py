@@ -1,4 +1,4 @@
-"""Counting a constraint's violations afresh from the final values, and wording its promise."""
+"""This module counts a constraint's violations from the final values, and words its promise."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a solve found, as data, text and HTML."""
+"""A report gives what a solve found, as data, as text and as HTML."""
 
 from __future__ import annotations
 

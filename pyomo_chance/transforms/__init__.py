@@ -1,4 +1,4 @@
-"""Transformations into ordinary Pyomo models.
+"""This package transforms models with chance constraints into ordinary Pyomo models.
 
 Private. May import: algebra, modeling, formulations, requirements,
 compiler, masters, solving, Pyomo.

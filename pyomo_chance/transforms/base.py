@@ -1,4 +1,4 @@
-"""What the three transformations share: compile, add the new rows, and replace the means.
+"""All three transformations compile the model, add the new rows, and replace the means.
 
 The rows hold numbers, so mutable Params and fixed variables count with their present values.
 """

@@ -1,4 +1,4 @@
-"""`chance.bigm`: the exact mixed-integer model, ``g(x, s) <= M[s] z[s]`` with a budget on z."""
+"""`chance.bigm` writes the exact model, ``g(x, s) <= M[s] z[s]`` with a budget on z."""
 
 from dataclasses import replace
 

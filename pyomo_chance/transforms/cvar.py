@@ -1,4 +1,4 @@
-"""`chance.cvar`: the convex approximation, ``CVaR(g) <= 0``, with a row for every scenario."""
+"""`chance.cvar` writes the convex approximation ``CVaR(g) <= 0``, with a row for every scenario."""
 
 from functools import reduce
 

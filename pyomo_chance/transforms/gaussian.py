@@ -1,4 +1,4 @@
-"""`chance.gaussian`: a normal row as a cone, ``mean + quantile * deviation <= 0``."""
+"""`chance.gaussian` writes a normal row as the cone ``mean + quantile * deviation <= 0``."""
 
 from pyomo.core.base import TransformationFactory
 

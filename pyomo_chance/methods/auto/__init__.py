@@ -1,4 +1,4 @@
-"""The default method: a schedule, and the moves that it gives work to.
+"""The default method is a schedule, together with the moves that it gives work to.
 
 Private. May import: algebra, scenarios, formulations, masters, running, requirements, search,
 bounds, methods.

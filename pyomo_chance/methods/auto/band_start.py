@@ -1,4 +1,4 @@
-"""The main start where coefficients are random: band rows, and the finish from their point."""
+"""Where coefficients are random, the main start is band rows and the finish from their point."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Starts that cost a few solves at most."""
+"""These starts cost a few solves at most."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Recourse as a joint chance constraint whose rows, the Farkas rays, are found as needed.
+"""Recourse is solved as a joint chance constraint whose rows, the Farkas rays, are found as needed.
 
 A method chooses the discards on the rays that are known. The L-shaped method then finds the best
 point for that choice, and new rays with it. That repeats while it gains (after Luedtke, 2014).

@@ -1,4 +1,4 @@
-"""The eight methods of Jeuken and Forbes, and nothing else.
+"""This package holds the eight methods of Jeuken and Forbes, and nothing else.
 
 Private. May import: algebra, scenarios, formulations, search.
 """

@@ -1,4 +1,4 @@
-"""ASM-1, the Active Set method of Jeuken and Forbes (their section 3.1)."""
+"""ASM-1 is the Active Set method of Jeuken and Forbes (their section 3.1)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The methods that start by keeping every scenario, and then discard k, one at a time.
+"""These methods start by keeping every scenario, and then discard k, one at a time.
 
 |                          | the master holds  | it discards                              |
 |--------------------------|-------------------|------------------------------------------|

@@ -1,4 +1,4 @@
-"""ASM-2 and ASM-3: the Active Set method followed by one of the paper's two polish steps.
+"""ASM-2 and ASM-3 follow the Active Set method with one of the paper's two polish steps.
 
 A trial that does not give a better feasible point is undone, so neither ends below its start.
 """

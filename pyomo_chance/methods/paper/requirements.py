@@ -1,4 +1,4 @@
-"""What some methods need of the model or the solver."""
+"""This module checks what some methods need of the model or the solver."""
 
 from ...errors import ModelError, SolverError
 from ...search.state import Search
