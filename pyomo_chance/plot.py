@@ -77,7 +77,8 @@ def rows(figures: Any, *, most: int = 20, ax: Any = None) -> Any:
     table = getattr(figures, "rows", None)
     if table is None or not hasattr(table, "nlargest"):
         raise OptionError("plot.rows takes one constraint's figures, such as results.chance[m.c].")
-    ax, table = _axes(ax), table.nlargest(most, "violations")[::-1]
+    ax = _axes(ax)
+    table = table.nlargest(most, "violations")[::-1]
     names = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in table.index]
     bars = ax.barh(range(len(table)), 100 * table["violation_rate"], color=_ALERT)
     ax.set_yticks(range(len(table)), names, parse_math=False)
@@ -103,7 +104,8 @@ def paths(results: Any, var: Any, *, most: int = 30, ax: Any = None) -> Any:
     if table.shape[1] < 2:
         raise OptionError(f"'{var}' has one member, so it has no path. Plot an indexed variable.")
     is_numeric = table.columns.dtype.kind in "iuf"
-    ax, places = _axes(ax), table.columns if is_numeric else np.arange(table.shape[1])
+    ax = _axes(ax)
+    places = table.columns if is_numeric else np.arange(table.shape[1])
     for share, name in ((1.0, "all scenarios"), (0.9, "middle 90%"), (0.5, "middle 50%")):
         low, high = table.quantile([(1 - share) / 2, (1 + share) / 2]).to_numpy()
         shade = 0.55 - 0.42 * share
@@ -141,7 +143,8 @@ def frontier(table: Any, *, ax: Any = None) -> Any:
     if "radius" in table:
         title, column = "The price of ambiguity", "out_of_sample_risk"
         return _by_radius(table, column if column in table else "violation_rate", title, ax)[0]
-    ax, table = _axes(ax), table.dropna(subset="objective").sort_values("probability")
+    ax = _axes(ax)
+    table = table.dropna(subset="objective").sort_values("probability")
     ax.plot(100 * table["probability"], table["objective"], "o-", color=_MAIN, label="asked for")
     if "out_of_sample_risk" in table:
         reached = 100 * (1 - table["out_of_sample_risk"])
@@ -169,7 +172,8 @@ def cross_validation(choice: Any, *, ax: Any = None) -> Any:
 
 def _by_radius(table: Any, risk: str, title: str, ax: Any) -> tuple[Any, Any]:
     """The axes of the objective, and their twin with the risk."""
-    ax, table = _axes(ax), table.dropna(subset="objective").sort_values("radius")
+    ax = _axes(ax)
+    table = table.dropna(subset="objective").sort_values("radius")
     radii, risks = table["radius"], ax.twinx()
     ax.plot(radii, table["objective"], "o-", color=_MAIN)
     risks.plot(radii, 100 * table[risk], "x--", color=_ALERT)

@@ -52,11 +52,9 @@ def least_curvatures(quadratic: Quadratic, size: int) -> Array:
 
 def quadratic_is_convex(quadratic: Quadratic, slack: float, sign: float = 1.0) -> bool:
     curved = (quadratic.first != ONE) & (quadratic.second != ONE)
-    first, second, value = (
-        quadratic.first[curved],
-        quadratic.second[curved],
-        quadratic.value[curved],
-    )
+    first = quadratic.first[curved]
+    second = quadratic.second[curved]
+    value = quadratic.value[curved]
     if (first == second).all() and (sign * value >= 0).all():
         return True
     return is_semidefinite(Quadratic(first, second, sign * value).matrix()[1], slack)

@@ -197,7 +197,8 @@ def linearize(node: Node, x: Array, steepest: float = STEEP) -> tuple[float, Arr
     Where a function in it is steeper at x than `steepest`, or undefined, its tangent is taken at
     the nearest argument at which it is not.
     """
-    tape, gradient = _Tape(x, None, steepest, keeps=True), np.zeros(len(x) + 1)
+    tape = _Tape(x, None, steepest, keeps=True)
+    gradient = np.zeros(len(x) + 1)
     with np.errstate(all="ignore"):
         value = float(tape.value(node))
         tape.pull(node, np.float64(1.0), gradient)
@@ -206,7 +207,8 @@ def linearize(node: Node, x: Array, steepest: float = STEEP) -> tuple[float, Arr
 
 def gradients_by_scenario(node: Node, x: Array, features: Array) -> Array:
     """The exact gradient in each scenario, one a line."""
-    tape, lines = _Tape(x, features, np.inf, keeps=True), np.zeros((len(features), len(x) + 1))
+    tape = _Tape(x, features, np.inf, keeps=True)
+    lines = np.zeros((len(features), len(x) + 1))
     with np.errstate(all="ignore"):
         tape.value(node)
         tape.pull(node, np.ones(len(features)), lines)
@@ -215,7 +217,8 @@ def gradients_by_scenario(node: Node, x: Array, features: Array) -> Array:
 
 def linearize_all(nodes: Sequence[Node], x: Array, steepest: float) -> tuple[Array, Array]:
     """`linearize` for each formula, with a line of the gradients for each."""
-    values, gradients = np.empty(len(nodes)), np.zeros((len(nodes), len(x)))
+    values = np.empty(len(nodes))
+    gradients = np.zeros((len(nodes), len(x)))
     for places, node, features, columns in _batches(nodes):
         tape = _Tape(x if columns is None else x[columns].T, features, steepest, keeps=True)
         lines = np.zeros((len(places), len(tape.x) + 1))
@@ -346,7 +349,7 @@ class _Tape:
         function: Callable[..., Any]
         if node.op == "power":
             p = node.data
-            function, slope = partial(_power, exponent=p), (lambda v: p * np.power(v, p - 1))
+            function, slope = partial(_power, exponent=p), lambda v: p * np.power(v, p - 1)
         else:
             function, slope = FUNCTIONS[node.op]
         limits = _gentle_range(node, self.steepest) if self.steepest < np.inf else None

@@ -23,7 +23,9 @@ def sizes_that_matter(program: Program) -> Array:
     whatever the share's bounds and other rows suggest. Such sizes pass along chains of rows.
     """
     rows = upper_limits(program.rows)
-    row, column, weight = rows.row, rows.column, np.abs(rows.value)
+    row = rows.row
+    column = rows.column
+    weight = np.abs(rows.value)
     # As its variable moves away from zero, an entry either uses the row's room or gives it more.
     uses_room = np.ones(len(row), dtype=bool)
     for bounds in ((program.lower, program.upper), implied_bounds(program)):
@@ -40,7 +42,8 @@ def sizes_that_matter(program: Program) -> Array:
         np.minimum.at(smaller, column[is_link], enough)
         if (smaller >= (1 - _NEGLIGIBLE) * sizes).all():
             return sizes
-        sizes, halfway = smaller, smaller if done < _LONGEST_CHAIN else halfway
+        sizes = smaller
+        halfway = smaller if done < _LONGEST_CHAIN else halfway
     # What is still shrinking lies on a cycle, such as x <= 9 y and y <= 9 x, which opens nothing.
     return np.where(sizes < (1 - _NEGLIGIBLE) * halfway, typical, sizes)
 
@@ -48,7 +51,8 @@ def sizes_that_matter(program: Program) -> Array:
 def link_factors(program: Program) -> Array:
     """For each row, a power of two that brings a link's continuous terms to about 1; else 1."""
     rows, count = program.rows, len(program.rows)
-    weight, is_continuous = np.abs(rows.value), ~program.integer[rows.column]
+    weight = np.abs(rows.value)
+    is_continuous = ~program.integer[rows.column]
     terms = weight * sizes_that_matter(program)[rows.column] * is_continuous
     size, largest = max_by(rows.row, terms, count), max_by(rows.row, weight, count)
     size[list(rows.curves)] = 0.0

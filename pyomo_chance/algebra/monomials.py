@@ -79,7 +79,8 @@ def simplified(node: Node, bounds: Bounds) -> Node:
 def separated(node: Node, bounds: Bounds) -> tuple[Node, Node] | None:
     """The formula as a function of the features times one of the variables, if it is that."""
     monomial = _monomial(node, bounds)
-    factor, formula = monomial.factor, _variable_part(monomial, bounds)
+    factor = monomial.factor
+    formula = _variable_part(monomial, bounds)
     if factor is None or formula is None or features_of(formula):
         return None
     return scaled(factor, monomial.number), formula
@@ -135,7 +136,8 @@ def _raised(inner: _Monomial, power: float, bounds: Bounds) -> _Monomial | None:
         if factor is not None:
             # Unlike that of a "power", the interval of a "raise" shows where it is undefined.
             exponent = affine((ONE, ONE, power))
-            factor, number = Node("raise", (scaled(factor, number), exponent)), 1.0
+            factor = Node("raise", (scaled(factor, number), exponent))
+            number = 1.0
     with np.errstate(all="ignore"):
         number = float(np.power(number, power))
     if not 0 < abs(number) < np.inf:

@@ -90,7 +90,9 @@ class Rows:
         """The rows where the mask `keep` is true."""
         place, entry = np.cumsum(keep) - 1, keep[self.row]
         curves = {int(place[i]): node for i, node in self.curves.items() if keep[i]}
-        row, column, value = place[self.row[entry]], self.column[entry], self.value[entry]
+        row = place[self.row[entry]]
+        column = self.column[entry]
+        value = self.value[entry]
         return Rows(row, column, value, self.lower[keep], self.upper[keep], curves)
 
     def summed(self, group: Array, weights: Array) -> Rows:
@@ -214,7 +216,8 @@ class Program:
 
     def box(self, radius: float) -> tuple[Array, Array]:
         """The bounds, with missing ones put `radius` typical sizes away."""
-        centre, reach = np.clip(0.0, self.lower, self.upper), radius * self.typical
+        centre = np.clip(0.0, self.lower, self.upper)
+        reach = radius * self.typical
         return (
             np.where(np.isfinite(self.lower), self.lower, np.floor(centre - reach)),
             np.where(np.isfinite(self.upper), self.upper, np.ceil(centre + reach)),

@@ -145,9 +145,11 @@ class _Band:
         self.reads, self._metric, self._radii = reads, metric, radii
         self._inner: _Band | None = None
         # The direction of the last full reading, and the least value in its tail.
-        self._direction, self._edge = np.zeros(features.shape[1]), 0.0
+        self._direction = np.zeros(features.shape[1])
+        self._edge = 0.0
         # The weighted features of the scenarios above the inner band, and how far it reaches.
-        self._above, self._reach = np.zeros(features.shape[1]), np.inf
+        self._above = np.zeros(features.shape[1])
+        self._reach = np.inf
         self._least_radius = 0.0 if radii is None else float(radii.min())
 
     def total(self, direction: Array) -> Array:
@@ -166,7 +168,9 @@ class _Band:
         values = self._features @ direction
         places, taken, edge = highest_share(values, self._weights, self._share)
         total = taken @ self._features.take(places, axis=0)
-        self._direction, self._edge, self._inner = direction, edge, None
+        self._direction = direction
+        self._edge = edge
+        self._inner = None
         if self._radii is not None and len(values) >= _FEWEST_FOR_A_BAND and np.isfinite(edge):
             self._narrow(values, distance, places, taken, total)
         return total, edge

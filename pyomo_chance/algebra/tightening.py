@@ -25,7 +25,9 @@ def implied_bounds(program: Program, cutoff: float = np.inf) -> tuple[Array, Arr
     if np.isfinite(cutoff) and program.quadratic is None and program.curve is None:
         rows = Rows.stack([rows, Rows.dense(program.cost, cutoff - program.offset)])
     row, column, value = rows.row, rows.column, rows.value
-    lower, upper, rises = program.lower.copy(), program.upper.copy(), value > 0
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    rises = value > 0
     for _ in range(_ROUNDS):
         least = value * np.where(rises, lower[column], upper[column])
         is_open = np.isinf(least)
@@ -35,7 +37,8 @@ def implied_bounds(program: Program, cutoff: float = np.inf) -> tuple[Array, Arr
         is_known = sum_by(row, is_open * 1.0, len(rows))[row] == is_open
         with np.errstate(over="ignore"):
             limits = room / value
-        width, missing = upper - lower, np.isinf([lower, upper]).sum()
+        width = upper - lower
+        missing = np.isinf([lower, upper]).sum()
         np.minimum.at(upper, column[is_known & rises], limits[is_known & rises])
         np.maximum.at(lower, column[is_known & ~rises], limits[is_known & ~rises])
         lower = np.where(program.integer, np.ceil(lower - _INTEGER_SLACK), lower)
@@ -52,7 +55,8 @@ def without_loose_bounds(program: Program) -> Program:
     if (lower > upper).any():
         return program
     room = np.ceil(np.where(np.isfinite(upper - lower), upper - lower, np.inf) + 1)
-    lower, upper = np.maximum(program.lower, lower - room), np.minimum(program.upper, upper + room)
+    lower = np.maximum(program.lower, lower - room)
+    upper = np.minimum(program.upper, upper + room)
     return replace(program, lower=lower, upper=upper)
 
 
@@ -65,7 +69,8 @@ def with_small_coefficients(program: Program) -> Program:
     sign = np.where(np.isinf(rows.lower), 1.0, -1.0)
     is_one_sided = np.isinf(rows.lower) != np.isinf(rows.upper)
     is_one_sided[list(rows.curves)] = False
-    value, limit = sign[rows.row] * rows.value, np.where(sign > 0, rows.upper, -rows.lower)
+    value = sign[rows.row] * rows.value
+    limit = np.where(sign > 0, rows.upper, -rows.lower)
     worst = np.where(value > 0, program.upper[rows.column], program.lower[rows.column])
     with np.errstate(invalid="ignore"):
         miss = sum_by(rows.row, value * worst, len(rows)) - limit

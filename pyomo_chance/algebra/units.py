@@ -26,7 +26,9 @@ def estimate_units(rows: Rows, lower: Array, upper: Array, integer: Array) -> tu
     cap = np.where(np.isfinite(lower) & np.isfinite(upper) & (bound > 0), bound, np.inf)
     least = np.abs(np.clip(0.0, lower, upper))
     nonzero = rows.value != 0
-    row, column, value = rows.row[nonzero], rows.column[nonzero], np.abs(rows.value[nonzero])
+    row = rows.row[nonzero]
+    column = rows.column[nonzero]
+    value = np.abs(rows.value[nonzero])
     typical, smallest, largest = np.zeros(count), np.ones(count), np.ones(count)
 
     def listen_to_rows() -> None:
@@ -37,7 +39,8 @@ def estimate_units(rows: Rows, lower: Array, upper: Array, integer: Array) -> tu
         new, first, size = np.unique(owner[order], return_index=True, return_counts=True)
         votes = votes[order]
         typical[new] = votes[first + (size - 1) // 2]
-        smallest[new], largest[new] = votes[first], votes[first + size - 1]
+        smallest[new] = votes[first]
+        largest[new] = votes[first + size - 1]
 
     listen_to_rows()
     for hints in (np.where(cap < _LOOSE_BOUND, cap, least), _finite_size(cap)):
@@ -63,12 +66,16 @@ def balanced_units(program: Program) -> Array:
     """Units that even out the entries of all rows and the objective: a second opinion."""
     rows = Rows.stack([program.rows, Rows.dense(program.cost, 0.0)])
     used = rows.value != 0
-    row, column, logs = rows.row[used], rows.column[used], np.log2(np.abs(rows.value[used]))
+    row = rows.row[used]
+    column = rows.column[used]
+    logs = np.log2(np.abs(rows.value[used]))
     # The limits take part as one more column, whose unit anchors the others.
     side = np.maximum(_finite_size(rows.lower), _finite_size(rows.upper))
     limited = np.flatnonzero(side)
-    row, column = np.append(row, limited), np.append(column, np.full(len(limited), program.size))
-    logs, shift = np.append(logs, np.log2(side[limited])), np.zeros(program.size + 1)
+    row = np.append(row, limited)
+    column = np.append(column, np.full(len(limited), program.size))
+    logs = np.append(logs, np.log2(side[limited]))
+    shift = np.zeros(program.size + 1)
     for _ in range(2 * _ROUNDS):
         centre = _means_by(row, logs + shift[column], len(rows))
         shift = -_means_by(column, logs - centre[row], program.size + 1)

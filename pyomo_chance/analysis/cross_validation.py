@@ -88,9 +88,11 @@ def choose_radius(
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise OptionError(f"confidence is {confidence!r}, but must be a fraction in (0, 1).")
     levels = _default_radii(whole, varied, limit) if radii is None else checked_radii(radii)
-    levels, series = sorted(set(levels)), series_of(whole, varied[0], limit)
+    levels = sorted(set(levels))
+    series = series_of(whole, varied[0], limit)
     order = np.arange(count) if series else np.random.default_rng(settings.seed).permutation(count)
-    parts, quiet = np.array_split(order, folds), replace(settings, progress=False, scenarios=None)
+    parts = np.array_split(order, folds)
+    quiet = replace(settings, progress=False, scenarios=None)
     trained = [_without(survey, whole, part, count, quiet) for part in parts]
     variants = [at_radius(own, varied, radius) for radius in levels for own in trained]
     tasks = [prepare(survey, variant, quiet) for variant in variants]
@@ -102,14 +104,16 @@ def choose_radius(
     for first in range(0, len(tasks), folds):
         objectives, failing = [], np.zeros(count)
         for i, part in enumerate(parts, first):
-            report, point = report_of(variants[i], tasks[i], outcomes[i]), outcomes[i].point
+            report = report_of(variants[i], tasks[i], outcomes[i])
+            point = outcomes[i].point
             if report.objective is not None and point is not None:
                 objectives.append(report.objective)
                 failing[part] = _failures(whole, varied, point.x, quiet)[part]
         line = {"radius": levels[first // folds], "solved": len(objectives)}
         if len(objectives) == folds:
             # Weights and dependence both leave fewer effective scenarios.
-            worth, risk = 1 / (weights @ weights), min(float(weights @ failing), 1.0)
+            worth = 1 / (weights @ weights)
+            risk = min(float(weights @ failing), 1.0)
             worth *= (
                 series.effective_count(np.flatnonzero(failing), count, confidence) / count
                 if series

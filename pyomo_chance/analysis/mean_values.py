@@ -91,7 +91,8 @@ def _limits_of(constraint: Any) -> tuple[float, float]:
 
 def _value_of(owner: Any, survey: Survey, compiled: Compiled, options: Options) -> float:
     problem = compiled.problem
-    program, x = problem.program, np.nan_to_num(problem.program.start)
+    program = problem.program
+    x = np.nan_to_num(problem.program.start)
     row = next((i for i, own in enumerate(compiled.constraints) if own is owner), None)
     if survey.has_second_stage(owner.expr):
         try:
@@ -114,13 +115,15 @@ def _value_of(owner: Any, survey: Survey, compiled: Compiled, options: Options) 
 def _with_best_recourse(problem: Problem, options: Options, x: Array, row: int | None) -> Array:
     """The point with the means of the recourse that favours this row, or else the objective."""
     limits = MeanLimits(problem)
-    stage, sides = limits.stage, np.where(np.isfinite(limits.rows.upper), 1.0, -1.0)
+    stage = limits.stage
+    sides = np.where(np.isfinite(limits.rows.upper), 1.0, -1.0)
     prices = limits.free if row is None else Prices(sides * (limits.places == row), 0.0)
     # An excess that may be negative is the expression itself, since the thresholds are 0.
     lower = stage.both.lower.copy()
     lower[[stage.first_size + tail.excess for tail in stage.tails]] = -np.inf
     priced = replace(limits.stage_at(prices), both=replace(stage.both, lower=lower))
-    recourse, x = recourse_at(replace(problem, stage=priced), options, x), x.copy()
+    recourse = recourse_at(replace(problem, stage=priced), options, x)
+    x = x.copy()
     for tail in stage.tails:
         values, counts = recourse[:, tail.excess], stage.weights > 0
         x[tail.threshold] = highest_share(values[counts], stage.weights[counts], tail.share)[2]

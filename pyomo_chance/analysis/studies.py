@@ -61,9 +61,13 @@ def frontier(
     varied = study.survey.numbers_of(constraint)
     variant_at: Callable[[Compiled, list[int], float], Compiled]
     if probabilities is None:
-        name, levels, variant_at = "radius", checked_radii(radii), at_radius
+        name = "radius"
+        levels = checked_radii(radii)
+        variant_at = at_radius
     else:
-        name, levels, variant_at = "probability", list(map(float, probabilities)), _at_probability
+        name = "probability"
+        levels = list(map(float, probabilities))
+        variant_at = _at_probability
         if not levels or not all(0 < probability <= 1 for probability in levels):
             raise OptionError(f"probabilities is {levels}, but must list fractions in (0, 1].")
     descending = sorted(set(levels), reverse=True)
@@ -163,10 +167,8 @@ def compare(
     if refusals and len(refusals) == len(results):
         raise refusals[0]
 
-    everything, lines = (
-        [c for c, own in enumerate(study.survey.chances) if own is not study.survey.guard],
-        [],
-    )
+    everything = [c for c, own in enumerate(study.survey.chances) if own is not study.survey.guard]
+    lines = []
     for name in names:
         result = results[name]
         if isinstance(result, ChanceError):

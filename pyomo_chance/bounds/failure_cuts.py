@@ -29,7 +29,8 @@ class FailureCuts:
 
     def __init__(self, chance: Chance, program: Program) -> None:
         chance = chance.with_rows(usable_rows(chance))
-        self._budget, self._count = float(chance.budget), chance.terms.count
+        self._budget = float(chance.budget)
+        self._count = chance.terms.count
         scenarios = np.flatnonzero(~chance.weightless())
         self._masses = chance.mass_of(scenarios)
         # The search allows a miss of the threshold. This also gives each row a constant.

@@ -53,7 +53,8 @@ def rows_of_entries(row: Array, column: Array, values: Array, constants: Array) 
 def _mean_range(chance: Chance) -> tuple[Array, Array]:
     """The least and the greatest mean that each feature can have over the scenarios that hold."""
     scenarios = np.flatnonzero(~chance.weightless())
-    table, masses = chance.features.take(scenarios), chance.mass_of(scenarios)
+    table = chance.features.take(scenarios)
+    masses = chance.mass_of(scenarios)
     held = masses.sum() - chance.budget
     return _lowest_mean(table, masses, held), -_lowest_mean(-table, masses, held)
 

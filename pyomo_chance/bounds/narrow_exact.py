@@ -94,7 +94,8 @@ def _narrow_bounds(relaxation: Strengthened, all_peers: list[Peers]) -> bool:
     program, clock, before = relaxation.program, relaxation.clock, relaxation.program
     assert relaxation.best is not None
     for peers in all_peers:
-        region, free = relaxation.region, np.flatnonzero(program.lower < program.upper)
+        region = relaxation.region
+        free = np.flatnonzero(program.lower < program.upper)
         work = 2 * len(free) * work_of_a_direction(peers.chance, region)
         if not len(free) or 3 * work > clock.work_left:
             return False
@@ -123,7 +124,8 @@ def _reduced(relaxation: Strengthened, peers: Peers) -> tuple[Chance, Array | No
     usable = np.flatnonzero(usable_rows(chance))
     if chance.count * len(usable) * region.work_with(0) * 2 > relaxation.clock.work_left:
         return chance, None
-    scenarios, rows = np.repeat(np.arange(chance.count), len(usable)), np.tile(usable, chance.count)
+    scenarios = np.repeat(np.arange(chance.count), len(usable))
+    rows = np.tile(usable, chance.count)
     matrix, sides = dense_rows(chance, scenarios, rows, size)
     relaxation.spend(2 * len(rows) * region.work_with(0))
     fails = np.zeros(chance.count, dtype=bool)

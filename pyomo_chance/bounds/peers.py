@@ -42,7 +42,8 @@ def usable_rows(chance: Chance) -> Array:
 
 def dense_rows(chance: Chance, scenarios: Array, rows: Array, size: int) -> tuple[Array, Array]:
     """Linear rows as a matrix and limits, which allow the miss that the search allows."""
-    block, matrix = chance.rows(scenarios, rows), np.zeros((len(rows), size))
+    block = chance.rows(scenarios, rows)
+    matrix = np.zeros((len(rows), size))
     matrix[block.row, block.column] = block.value
     return matrix, block.upper + chance.threshold[rows]
 
@@ -64,7 +65,8 @@ class Peers:
 
     def __init__(self, chance: Chance, x: Array) -> None:
         self.chance, usable = chance, usable_rows(chance)
-        linear, mass = chance.with_rows(usable), _BUDGETS * chance.budget + _BEYOND
+        linear = chance.with_rows(usable)
+        mass = _BUDGETS * chance.budget + _BEYOND
         tail = linear.worst(x, mass).ranked()
         tail = tail[tail.weights > 0]
         tail = tail[: int(np.searchsorted(tail.weights.cumsum(), mass)) + 1]
@@ -74,12 +76,14 @@ class Peers:
         count = self.rows.shape[1]
         pairs = np.repeat(tail.scenarios, count), self.rows.ravel()
         matrix, limits = dense_rows(linear, *pairs, len(x))
-        self.matrix, self.limits = matrix.reshape(-1, count, len(x)), limits.reshape(-1, count)
+        self.matrix = matrix.reshape(-1, count, len(x))
+        self.limits = limits.reshape(-1, count)
 
     def values(self, directions: Array, region: Region) -> Array:
         """The most of each direction, a line each, where each peer holds."""
         count = len(self.scenarios)
-        values, step = np.empty((len(directions), count)), _NUMBERS_AT_ONCE // self.matrix.size + 1
+        values = np.empty((len(directions), count))
+        step = _NUMBERS_AT_ONCE // self.matrix.size + 1
         for start in range(0, len(directions), step):
             slopes = np.repeat(directions[start : start + step], count, axis=0)
             which = np.arange(len(slopes)) % count

@@ -39,7 +39,8 @@ class SharedRisk:
     def __init__(self, chance: Chance, size: int) -> None:
         found = worst_constants(chance, size)
         tails = [tail[tail.weights > 0] for tail in found.values()]
-        rows, lengths = np.array(list(found)), [len(tail) - 1 for tail in tails]
+        rows = np.array(list(found))
+        lengths = [len(tail) - 1 for tail in tails]
         self._worst = chance.rows(np.array([tail.scenarios[0] for tail in tails]), rows)
         self._budget = float(chance.budget)
         # One entry for each scenario that a row may give up.
@@ -48,10 +49,8 @@ class SharedRisk:
         scenarios = np.concatenate([tail.scenarios[:-1] for tail in tails])
         self._masses = chance.mass_of(scenarios)
         self._scenario = np.unique(scenarios, return_inverse=True)[1]
-        self._shares, self._push = (
-            self._as_shares(np.ones(len(scenarios))),
-            np.zeros(len(scenarios)),
-        )
+        self._shares = self._as_shares(np.ones(len(scenarios)))
+        self._push = np.zeros(len(scenarios))
         self.prices = 1 / chance.scale[rows]
         self.step_work = _WORK_OF_A_STEP + _WORK_OF_AN_ENTRY * len(scenarios)
 
@@ -69,7 +68,8 @@ class SharedRisk:
     def added_to(self, program: Program) -> tuple[Program, Array]:
         """The program with a column for each piece of the envelopes, and the rows to price."""
         first, gains, costs = self._pieces()
-        pieces, rows = program.size + np.arange(len(first)), len(program.rows)
+        pieces = program.size + np.arange(len(first))
+        rows = len(program.rows)
         eased = self._worst.plus(pieces, -gains, self._row[first])
         budget = replace(Rows.empty(1).plus(pieces, costs, 0), upper=np.array([self._budget]))
         program = program.with_columns(len(first), 0.0, 1.0).with_rows(eased, budget)
@@ -77,7 +77,9 @@ class SharedRisk:
 
     def _pieces(self) -> tuple[Array, Array, Array]:
         """The first entry, the gain and the cost of each straight piece of the envelopes."""
-        first, gains, costs = np.arange(len(self._row)), self._gains, self._shares * self._masses
+        first = np.arange(len(self._row))
+        gains = self._gains
+        costs = self._shares * self._masses
         # Neighbours that bend the wrong way are pooled, in all rows at once.
         while len(first):
             rates, rows = gains / costs, self._row[first]

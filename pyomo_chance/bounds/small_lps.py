@@ -37,13 +37,12 @@ def largest(
     low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - reach)
     width = np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + reach) - low
     unit = np.where(width > 0, np.minimum(width, typical), typical)
-    values, step = np.empty(len(slopes)), _NUMBERS_AT_ONCE // max(matrix[:1].size, 1) + 1
+    values = np.empty(len(slopes))
+    step = _NUMBERS_AT_ONCE // max(matrix[:1].size, 1) + 1
     for start in range(0, len(slopes), step):
         d, a, b = (part[start : start + step] for part in (slopes, matrix, limits))
-        sizes, size = (
-            np.abs(a * unit).max(axis=2, initial=0.0),
-            np.abs(d * unit).max(axis=1, keepdims=True, initial=0.0),
-        )
+        sizes = np.abs(a * unit).max(axis=2, initial=0.0)
+        size = np.abs(d * unit).max(axis=1, keepdims=True, initial=0.0)
         sizes[sizes == 0], size[size == 0] = 1.0, 1.0
         scaled = d * unit / size, a * unit / sizes[..., None], (b - a @ low) / sizes, width / unit
         y = _multipliers(*scaled) * size / sizes
@@ -68,7 +67,8 @@ def _multipliers(slopes: Array, matrix: Array, limits: Array, widths: Array) -> 
     table = np.concatenate([matrix, np.broadcast_to(np.eye(rows), (count, rows, rows))], axis=2)
     reduced = np.concatenate([slopes, np.zeros((count, rows))], axis=1)
     widths = np.append(widths, np.full(rows, 1e30))
-    is_up, basis = reduced > 0, np.tile(size + np.arange(rows), (count, 1))
+    is_up = reduced > 0
+    basis = np.tile(size + np.arange(rows), (count, 1))
     found, active = np.zeros((count, rows)), np.arange(count)
     for _ in range(_PIVOTS_FOR_A_ROW * rows + 1):
         basic = limits - np.einsum("imn,in->im", table, is_up * widths)
@@ -81,7 +81,8 @@ def _multipliers(slopes: Array, matrix: Array, limits: Array, widths: Array) -> 
         if not len(active):
             break
         each, row = np.arange(len(active)), misses.argmax(axis=1)
-        line, sign = table[each, row], np.where(basic[each, row] < 0, 1.0, -1.0)
+        line = table[each, row]
+        sign = np.where(basic[each, row] < 0, 1.0, -1.0)
         helps = np.where(is_up, line, -line) * sign[:, None]
         helps[each, basis[each, row]] = 0.0
         helps[helps < _TINY] = 0.0
@@ -99,10 +100,12 @@ def _multipliers(slopes: Array, matrix: Array, limits: Array, widths: Array) -> 
         flips = np.empty_like(is_up)
         np.put_along_axis(flips, order, np.arange(len(widths)) < passed[:, None], 1)
         is_up ^= flips
-        is_up[each, entering], is_up[each, basis[each, row]] = False, sign < 0
+        is_up[each, entering] = False
+        is_up[each, basis[each, row]] = sign < 0
         basis[each, row] = entering
         pivot = np.where(has_point, line[each, entering], 1.0)
-        line, limit = line / pivot[:, None], limits[each, row] / pivot
+        line = line / pivot[:, None]
+        limit = limits[each, row] / pivot
         column = table[each, :, entering]
         table -= column[:, :, None] * line[:, None, :]
         limits = limits - column * limit[:, None]

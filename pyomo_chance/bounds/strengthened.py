@@ -71,7 +71,8 @@ class Strengthened:
         self.search, self.clock = search, search.clock
         self.best = None if search.best is None else search.best.x
         # The search's program with the cuts, and the duals of its rows.
-        self.program, self._duals = search.program, np.zeros(len(search.program.rows))
+        self.program = search.program
+        self._duals = np.zeros(len(search.program.rows))
         self.x = self.best
         self._risks: list[SharedRisk] = []
 
@@ -116,7 +117,8 @@ class Strengthened:
         if not self._risks and self.program is self.search.program:
             return
         for _ in range(_INTEGER_SOLVES):
-            before, program = self.clock.work, self._with_risks(self.program)[0]
+            before = self.clock.work
+            program = self._with_risks(self.program)[0]
             limits = Limits(nodes=_NODES, gap=_SMALL_GAP, prove=True, is_for_the_bound=True)
             x = self._prove(program, limits)[1]
             is_affordable = self.clock.work_left > self.clock.work - before
@@ -148,7 +150,8 @@ class Strengthened:
             count = count if is_thorough or count < 2 else count // 3 + 1
             if count < 1:
                 continue
-            peers, directions = Peers(chance, x), -gradient(self.program, x)[None]
+            peers = Peers(chance, x)
+            directions = -gradient(self.program, x)[None]
             if is_thorough or len(chances) > 1 or not directions.any():
                 directions = np.vstack([directions, peers.directions(_SINGLE_DIRECTIONS)])
             directions = directions[np.isfinite(directions).all(axis=1) & directions.any(axis=1)]
@@ -174,7 +177,8 @@ class Strengthened:
         if x is None:
             # An unbounded relaxation may still be closed by cuts at the best point.
             return not self.search.is_settled and self.best is not None
-        self.x, duals = x, master.duals(np.arange(len(program.rows)))
+        self.x = x
+        duals = master.duals(np.arange(len(program.rows)))
         if duals is not None:
             self._duals = duals[: len(self.program.rows)]
         self._reprice(duals, priced, is_first)
@@ -193,7 +197,8 @@ class Strengthened:
             risk.step()
 
     def _prove(self, program: Program, limits: Limits) -> tuple[Master, Array | None]:
-        search, master = self.search, self.search.masters.master(program)
+        search = self.search
+        master = self.search.masters.master(program)
         solution, point = search.solve(program, limits, master)
         cutoff = np.inf if self.best is None else search.program.objective(self.best)
         search.raise_bound(min(solution.bound, cutoff))

@@ -25,14 +25,16 @@ def order_of_definitions(
     """Each variable with an equality that gives it from earlier ones; None if some have none."""
     if not all(variable.is_continuous() for variable in variables):
         return None
-    unknown, scratch = {id(v): v for v in variables}, Reader(FeatureList(), lambda form, _: form)
+    unknown = {id(v): v for v in variables}
+    scratch = Reader(FeatureList(), lambda form, _: form)
     equalities = [constraint for constraint in constraints if constraint.equality]
     waiting = [unknown.keys() & set(map(id, variables_in([row.expr]))) for row in equalities]
     rows_of = defaultdict(list)
     for i, own in enumerate(waiting):
         for key in own:
             rows_of[key].append(i)
-    ready, order = [i for i, own in enumerate(waiting) if len(own) == 1], []
+    ready = [i for i, own in enumerate(waiting) if len(own) == 1]
+    order = []
     for i in ready:
         if len(waiting[i]) != 1:
             continue

@@ -111,7 +111,9 @@ def build_program(
         linear += flat
 
     typical, unit = estimate_units(Rows.stack([rows, *typical_rows]), lower, upper, integer)
-    cost, offset, sets = linear[:-1], float(linear[-1]), tuple(ordered_sets)
+    cost = linear[:-1]
+    offset = float(linear[-1])
+    sets = tuple(ordered_sets)
     return Program(
         lower, upper, integer, cost, rows, typical, unit, start, offset, quadratic, curve, sets
     )
@@ -135,5 +137,6 @@ def describe(variable: Any) -> tuple[float, float, bool, float]:
     low = -np.inf if low is None or low <= -_INFINITE_BOUND else low
     high = np.inf if high is None or high >= _INFINITE_BOUND else high
     if is_integer:
-        low, high = float(np.ceil(low - 1e-9)), float(np.floor(high + 1e-9))
+        low = float(np.ceil(low - 1e-9))
+        high = float(np.floor(high + 1e-9))
     return low, high, is_integer, np.nan if variable.value is None else variable.value

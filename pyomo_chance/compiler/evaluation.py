@@ -77,17 +77,21 @@ def _evaluate_expectation(expr: ExpectationExpression) -> float:
     """The mean at the variables' current values, on the scenarios of the last solve."""
     averages: list[list[Any]] = []
     random_params([expr], averages)
-    params, meetings = [param for together in averages for param in together], []
+    params = [param for together in averages for param in together]
+    meetings = []
     model = next((variable.model() for variable in variables_in([expr])), None)
     found = [] if model is None else filter(Stages(model).is_recourse, variables_in([expr]))
     if recourse := set(map(id, found)):
         survey = Survey(model, whole=False)
-        meetings, averages = survey.together, survey.averages + averages
+        meetings = survey.together
+        averages = survey.averages + averages
     else:
         with suppress(ModelError):
             survey = Survey(params[0].model() if params else None)
-            meetings, averages = survey.together, survey.averages + averages
-    registry, sources = FeatureList(), sources_of_last_solve(meetings, averages, params)
+            meetings = survey.together
+            averages = survey.averages + averages
+    registry = FeatureList()
+    sources = sources_of_last_solve(meetings, averages, params)
     average = Averager(registry, sources, lambda count: None)
     reader = Reader(registry, average)
     if recourse and survey.rules:
@@ -143,7 +147,8 @@ def _with_recourse(
     is_recourse = survey.stages.is_recourse
     columns = (_last_values(v, solved_count) if is_recourse(v) else v() for v in reader.variables)
     points = np.array([np.broadcast_to(column, solved_count)[lines] for column in columns])
-    node, rows = renumbered(form.node(), table.column), table.features.take(np.arange(count))
+    node = renumbered(form.node(), table.column)
+    rows = table.features.take(np.arange(count))
     if form.is_affine:
         values = np.broadcast_to(evaluate(node, points, rows), count)
     else:

@@ -181,7 +181,8 @@ class FeatureList:
         result = Form()
         for (f, i), a in left.linear.items():
             for (g, j), b in right.linear.items():
-                feature, (first, second) = self._product(f, g), sorted((i, j))
+                feature = self._product(f, g)
+                (first, second) = sorted((i, j))
                 terms: Any = result.linear if first == ONE else result.products
                 key = (feature, second) if first == ONE else (feature, first, second)
                 terms[key] = terms.get(key, 0.0) + a * b

@@ -49,7 +49,8 @@ class Averager:
         return {count for feature in features for count in self._counts.get(feature, ())}
 
     def _find_means(self, features: set[int], subject: str) -> None:
-        definitions, waiting = self._registry.definitions, set(features)
+        definitions = self._registry.definitions
+        waiting = set(features)
         composed: set[int] = set()
         by_params: dict[frozenset[int], set[int]] = {}
         while waiting:
@@ -114,7 +115,8 @@ class Averager:
         """The visible scenarios, and the lengths of the samples that they are taken from."""
         table = self._sources.table(subject, self._registry, features, part=MEANS)
         count, scenarios = table.features.count, table.scenarios
-        counts, seen = {count}, self._visible(count) if table.weights is None else None
+        counts = {count}
+        seen = self._visible(count) if table.weights is None else None
         if scenarios.lines is not None:
             counts.add(scenarios.line_count)
             if (lines := self._visible(scenarios.line_count)) is not None:
@@ -171,7 +173,8 @@ def _mean_of_product(left: Node, right: Node, table: Table) -> Form:
     result = Form()
     for f, i, a in left.data:
         for g, j, b in right.data:
-            (first, second), value = sorted((i, j)), a * b * float(moments[f, g])
+            (first, second) = sorted((i, j))
+            value = a * b * float(moments[f, g])
             if first == ONE:
                 result.add(Form({(ONE, second): value}))
             else:

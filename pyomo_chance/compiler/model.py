@@ -66,7 +66,9 @@ class Compiled:
 
     def with_targets(self, targets: dict[int, Target]) -> Compiled:
         """The same model, in which these chance constraints ask for something else."""
-        problem, declared, chances = self.problem, list(self.declared), list(self.problem.chances)
+        problem = self.problem
+        declared = list(self.declared)
+        chances = list(self.problem.chances)
         program = problem.program if problem.stage is None else problem.stage.both
         for c, target in targets.items():
             item = declared[c] = replace(declared[c], target=target)
@@ -259,7 +261,8 @@ def _with_free_probabilities(
     own = list(columns.values())
     lower[own], upper[own], typical[own] = np.maximum(lower[own], 0), np.minimum(upper[own], 1), 1
     program = replace(program, lower=lower, upper=upper, typical=typical)
-    least, linked = np.clip(implied_bounds(program)[0] - _SLACK, lower, upper), list(chances)
+    least = np.clip(implied_bounds(program)[0] - _SLACK, lower, upper)
+    linked = list(chances)
     for c, column in columns.items():
         linked[c] = replace(chances[c].at_risk(1 - least[column]), probability_column=column)
     return program, tuple(linked)

@@ -57,7 +57,9 @@ def random_params(expressions: Iterable[Any], averages: list[list[Any]]) -> list
 
 def means_in(expr: Any) -> list[Any]:
     """The outermost Expectations and CVaRs in an expression."""
-    stack, seen, found = [expr], set(), []
+    stack = [expr]
+    seen = set()
+    found = []
     while stack:
         node = stack.pop()
         if node.__class__ in _MEANS:

@@ -140,7 +140,8 @@ class StageReader:
 
     def with_mean_columns(self, rows: Rows) -> Rows:
         """The ordinary rows, each with one column for its means. The stand-ins are then gone."""
-        constraints, limits = self._survey.constraints, set(map(id, self._survey.mean_limits))
+        constraints = self._survey.constraints
+        limits = set(map(id, self._survey.mean_limits))
         places = [i for i, constraint in enumerate(constraints) if id(constraint) in limits]
         del self._reader.variables[self._size :]
         is_mean, signs = rows.column >= self._size, []
@@ -205,7 +206,8 @@ class StageReader:
 
     def mean_rows(self) -> Rows:
         """The rows that hold in every scenario, at the mean of a few scenarios."""
-        terms, mean = self.always.terms, self.always.pilot.features.mean(axis=0)
+        terms = self.always.terms
+        mean = self.always.pilot.features.mean(axis=0)
         return terms.instantiate(np.tile(mean, (terms.count, 1)), np.arange(terms.count))
 
     def scale_rows(self, factors: Array) -> None:
@@ -215,13 +217,15 @@ class StageReader:
 
     def stage(self, both: Program, chances: Sequence[int]) -> SecondStage:
         table = self.always.table
-        count, later = table.features.count, slice(self._first_size, None)
+        count = table.features.count
+        later = slice(self._first_size, None)
         both.upper[later] = np.maximum(both.upper, both.lower)[later]
         averaged = [*self.means, self.cost] if self._has_cost else []
         for column, item in enumerate(averaged, self.variable_count):
             sizes = item.typical_rows()
             size = float(sizes.value @ both.typical[sizes.column]) or 1.0
-            both.typical[column], both.unit[column] = size, unit_for(np.array(size))
+            both.typical[column] = size
+            both.unit[column] = unit_for(np.array(size))
         return SecondStage(
             both,
             self._first_size,

@@ -46,7 +46,8 @@ class Member:
 
     def fit(self, x: Array, is_met: Array) -> Fit:
         """`is_met` is a mask of the columns that are entries of a scenario that was searched."""
-        names, values = [str(item) for item in self.variable.sees], x[self.columns]
+        names = [str(item) for item in self.variable.sees]
+        values = x[self.columns]
         if self.combinations is None:
             return Fit(names, values)
         kept = is_met[self.columns]
@@ -91,7 +92,8 @@ class Rules:
             is_trained = places_among(combinations, visible) >= 0
             labels = [f"entry {place}" for place in range(len(combinations))]
         else:
-            combinations, is_trained = None, np.append(True, self._seen.adds_something(features))
+            combinations = None
+            is_trained = np.append(True, self._seen.adds_something(features))
             labels = ["constant", *(f"slope {place}" for place in range(len(features)))]
         own = [self.variables[f"{variable.name}, {label}"] for label in labels]
         for place, entry in enumerate(own):
@@ -144,7 +146,8 @@ class Rules:
         members = [member for member in self.members if id(member.variable) in place]
         if not members:
             return None
-        features, entries = table.features.take(np.arange(table.features.count)), []
+        features = table.features.take(np.arange(table.features.count))
+        entries = []
         for member in members:
             assert member.combinations is not None
             seen = features[:, [table.column[feature] for feature in member.features]]

@@ -282,7 +282,9 @@ def _table(
     first = scenarios.samples[0]
     columns = columns or [(None, first, {})]
     column: dict[int, int] = {}
-    selections, members, width = [], [], 0
+    selections = []
+    members = []
+    width = 0
     for param, sample, features in columns:
         # Multiplying a few unused columns by zero is cheaper than copying the others.
         whole = len(columns) == 1 and not derived and 2 * len(features) > len(sample.keys)

@@ -74,7 +74,8 @@ def read_chance(
     forms, origin = read_rows(component.rows, subject, reader)
     used = set().union(*(form.features() for form in forms))
     table = sources.table(subject, reader.features, used, params, component.name)
-    terms, pilot = terms_of(forms, table, subject), pilot_of(table, visible)
+    terms = terms_of(forms, table, subject)
+    pilot = pilot_of(table, visible)
     return Declared(component, component._target(), params, terms, table, np.array(origin), pilot)
 
 

@@ -24,7 +24,9 @@ def require_convex_positions(
     program: Program, objective: Any, constraints: Sequence[Any], thresholds: Collection[int]
 ) -> None:
     """`thresholds` are the columns that stand for the CVaRs of recourse, up to their excesses."""
-    rows, box, own = program.rows, Box(program.lower, program.upper), list(thresholds)
+    rows = program.rows
+    box = Box(program.lower, program.upper)
+    own = list(thresholds)
     is_squared = program.quadratic is not None and bool(
         np.isin([program.quadratic.first, program.quadratic.second], own).any()
     )

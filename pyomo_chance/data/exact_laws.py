@@ -38,7 +38,8 @@ def _end(marginal: Any, is_upper: bool) -> float:
     A tail that only becomes too small for a float has not ended. So the support stands unless the
     probability stops just past a quantile that floats still resolve.
     """
-    nominal, sign = float(marginal.support()[is_upper]), 1 if is_upper else -1
+    nominal = float(marginal.support()[is_upper])
+    sign = 1 if is_upper else -1
     above = marginal.sf if hasattr(marginal, "sf") else marginal.ccdf
     tail = above if is_upper else marginal.cdf
     inside = quantile(marginal, _ROUNDING, is_upper)
@@ -67,7 +68,8 @@ def atoms(marginal: Any) -> tuple[Array, Array] | None:
         return None
     lowest, highest = marginal.support()
     if hasattr(family, "xk"):
-        values, chances = family.xk + (lowest - family.xk.min()), family.pk
+        values = family.xk + (lowest - family.xk.min())
+        chances = family.pk
     elif highest - lowest < MOST_OUTCOMES:
         values = lowest + np.arange(round(highest - lowest) + 1)
         chances = marginal.pmf(values)

@@ -63,7 +63,9 @@ def _aligned(samples: Sequence[Sample]) -> list[Sample]:
     leader = next((s for s in labelled if not is_default_index(s.labels)), labelled[0])
     if leader.labels.dtype.kind in "iuf":
         leader = labelled[0]
-    aligned, by_position, reordered = [], None, None
+    aligned = []
+    by_position = None
+    reordered = None
     for sample in samples:
         order = None
         if sample.labels is not None:

@@ -64,7 +64,8 @@ class NormalSpace:
 
     def values(self, points: Array) -> Array:
         """The random values at these points, one line a point."""
-        length, table = self.quantiles.shape[1], self.quantiles.ravel()
+        length = self.quantiles.shape[1]
+        table = self.quantiles.ravel()
         places = np.clip((points + _REACH) * _POINTS_IN_A_DEVIATION, 0, length - 1.001)
         cells = places.astype(np.intp)
         places -= cells
@@ -154,7 +155,8 @@ def _outcomes(marginal: Any) -> Outcomes | None:
         return None
     values, chances = found
     # Each tail is summed from its own end, where it is small and exact.
-    below, above = chances.cumsum()[:-1], chances[::-1].cumsum()[::-1][1:]
+    below = chances.cumsum()[:-1]
+    above = chances[::-1].cumsum()[::-1][1:]
     edges = np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
     ends = np.concatenate([[-np.inf], edges, [np.inf]])
     scores = -np.diff(np.exp(-(ends**2) / 2)) / np.sqrt(2 * np.pi) / chances

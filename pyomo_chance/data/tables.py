@@ -25,14 +25,16 @@ def read_sample(
 ) -> Sample:
     """Check `samples` against an index with these keys, whose sets have the sizes `shape`."""
     if is_pandas(samples):
-        values, labels = _read_frame(subject, samples, keys), samples.index
+        values = _read_frame(subject, samples, keys)
+        labels = samples.index
     elif isinstance(samples, Mapping):
         values, labels = _read_mapping(subject, samples, keys)
     elif hasattr(samples, "columns") and not is_dask(samples):
         by_label = {label: np.asarray(samples[label]) for label in samples.columns}
         values, labels = _read_mapping(subject, by_label, keys)
     else:
-        values, labels = read_array(subject, samples, keys, shape), None
+        values = read_array(subject, samples, keys, shape)
+        labels = None
     sample = Sample(subject, keys, values, labels)
     if not len(sample):
         raise DataError(f"{subject}: the samples hold no scenario. Pass at least one row.")
@@ -162,7 +164,8 @@ def _remedy_for_text(text: str) -> str:
 
 def _refuse_total_row(sample: Sample) -> None:
     """Spreadsheets often end with the column sums, which would pass for an extreme scenario."""
-    values, label = sample.values, python_value(sample.labels[-1])
+    values = sample.values
+    label = python_value(sample.labels[-1])
     if len(sample) < 5 or (len(sample.keys) < 2 and "total" not in str(label).lower()):
         return
     for column in values.T:

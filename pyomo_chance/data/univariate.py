@@ -124,7 +124,8 @@ class _Member:
         # A continuous variable has a pmf too, which recurses for ever if it is truncated.
         if name.startswith("_") or (name == "pmf" and not _is_discrete(self.variable)):
             raise AttributeError(name)
-        method, new_axes = getattr(self.variable, name), (None,) * len(self.place)
+        method = getattr(self.variable, name)
+        new_axes = (None,) * len(self.place)
 
         def of_the_member(*points: Any) -> Any:
             for_all = method(*(np.asarray(point)[(..., *new_axes)] for point in points))

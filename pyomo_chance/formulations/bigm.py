@@ -95,7 +95,8 @@ class ExactModel:
             if is_free:
                 self._add_from_bounds(chance, None if big_m is None else float(np.max(big_m)))
             return
-        tails, self._guarded = worst_constants(chance, self.first_size), {}
+        tails = worst_constants(chance, self.first_size)
+        self._guarded = {}
         self.base = self.base.with_rows(quantile_rows(chance, tails))
         if not chance.is_joint and tails and not is_free:
             self.program = self.program.with_rows(quantile_rows(chance, tails))
@@ -127,10 +128,12 @@ class ExactModel:
 
     def _add_from_bounds(self, chance: Chance, big_m: float | None) -> None:
         """Where every scenario may fail, none limits another."""
-        free, box = np.flatnonzero(~chance.weightless()), implied_box(self.base)
+        free = np.flatnonzero(~chance.weightless())
+        box = implied_box(self.base)
         rows = chance.rows(*chance.all_rows(free))
         limits, are_proved = limits_in_box(chance, rows, box, big_m, self.name_of)
-        z, switched = self.program.size + np.arange(len(free)), np.flatnonzero(limits)
+        z = self.program.size + np.arange(len(free))
+        switched = np.flatnonzero(limits)
         self.program = self.program.with_columns(len(free), 0.0, 1.0, integer=True).with_rows(
             rows.plus(z[switched // chance.terms.count], -limits[switched], switched),
             budget_row(chance, z, chance.mass_of(free)),
@@ -168,7 +171,8 @@ class ExactModel:
             limits = known[np.ix_(possible, general)]
         if derive and not must_hold.all():
             for i in np.flatnonzero(np.isinf(limits).any(axis=0)).tolist():
-                masses, work = chance.mass_of(possible), _TIGHTENING_WORK / len(general)
+                masses = chance.mass_of(possible)
+                work = _TIGHTENING_WORK / len(general)
                 derived = self._limits(chance, features, masses, int(general[i]), work)
                 limits[:, i] = np.minimum(limits[:, i], derived)
         # A row on its limit may be why the others are limited, so only a slack one is left out.

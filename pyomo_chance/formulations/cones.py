@@ -50,7 +50,8 @@ class SafetyRows:
         self.places = np.append(self.places, places)
         owners = np.searchsorted(self._first_rows, places, side="right") - 1
         for c in np.unique(owners).tolist():
-            rows, mean = places[owners == c] - self._first_rows[c], self._moments[c].mean
+            rows = places[owners == c] - self._first_rows[c]
+            mean = self._moments[c].mean
             features = np.broadcast_to(mean, (len(rows), len(mean)))
             self._means.append(self._chances[c].terms.instantiate(features, rows))
             self._deviations += [self._deviation(c, row) for row in rows.tolist()]
@@ -59,7 +60,8 @@ class SafetyRows:
         """`factors` has one number for each row of all constraints. The added rows come last."""
         program = self._program.with_columns(self._size - self._program.size, -np.inf, np.inf)
         columns, scales = np.reshape(self._deviations, (-1, 2)).T
-        margins, rows = factors[self.places] * scales, Rows.stack(self._means)
+        margins = factors[self.places] * scales
+        rows = Rows.stack(self._means)
         varies = np.flatnonzero(columns != ONE)
         rows = replace(rows, upper=rows.upper - margins * (columns == ONE))
         rows = rows.plus(columns[varies].astype(int), margins[varies], varies)
@@ -79,7 +81,8 @@ class SafetyRows:
             features, line = np.unique(feature, return_inverse=True)
             columns, place = np.unique(variable, return_inverse=True)
             slopes = sum_by(line * len(columns) + place, value, len(features) * len(columns))
-            scale, factor = float(self._chances[c].scale[row]), self._moments[c].factor(features)
+            scale = float(self._chances[c].scale[row])
+            factor = self._moments[c].factor(features)
             slopes = slopes.reshape(len(features), -1)
             self._known[key] = self._add_cone(factor, slopes, columns, scale)
         return self._known[key]

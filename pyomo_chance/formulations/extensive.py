@@ -32,8 +32,11 @@ class Copies:
     """A first stage with the copies of the recourse, their ordinary rows and their mean cost."""
 
     def __init__(self, program: Program, stage: SecondStage) -> None:
-        self._stage, self.scenarios = stage, np.flatnonzero(stage.weights)
-        count, self.first, lookups = len(self.scenarios), program.size, stage.lookups
+        self._stage = stage
+        self.scenarios = np.flatnonzero(stage.weights)
+        count = len(self.scenarios)
+        self.first = program.size
+        lookups = stage.lookups
         # The places of the recourse that is copied. That of a rule's table is an entry instead.
         self.copied = np.setdiff1d(np.arange(stage.size), [] if lookups is None else lookups.places)
         # For each scenario, the columns of its recourse.
@@ -72,7 +75,8 @@ class Copies:
         return replace(rows, column=np.where(later >= 0, copy, rows.column), curves=curves)
 
     def _mean(self, terms: Terms, column: int) -> Rows:
-        rows, weights = self.rows(terms), self._stage.weights[self.scenarios]
+        rows = self.rows(terms)
+        weights = self._stage.weights[self.scenarios]
         mean = rows.summed(np.zeros(len(rows), dtype=int), weights)
         mean = mean.plus(column, -1.0)
         if rows.curves:
@@ -120,12 +124,16 @@ def add_recourse(model: ExactModel, stage: SecondStage, chances: Sequence[Chance
     copies = model.copies = Copies(model.program, stage)
     # The ordinary rows of the recourse may bound the first stage for the other constraints too.
     model.base, model.first_size = copies.program, copies.program.size
-    program, box, scenarios = copies.program, implied_box(copies.program), copies.scenarios
+    program = copies.program
+    box = implied_box(copies.program)
+    scenarios = copies.scenarios
     for stated in chances:
         model.check_time()
         chance = split(stated)
-        rows, masses = copies.rows(chance.terms), chance.mass_of(scenarios)
-        may_fail, limits = masses <= chance.budget, np.zeros(len(rows))
+        rows = copies.rows(chance.terms)
+        masses = chance.mass_of(scenarios)
+        may_fail = masses <= chance.budget
+        limits = np.zeros(len(rows))
         if may_fail.any():
             limits, are_proved = limits_in_box(
                 chance, rows, box, model.given_m(chance), model.name_of

@@ -75,7 +75,8 @@ class FewScenarios:
             moved = np.tile(self.mean, (len(own), 1))
             moved[np.arange(len(own)), own] += self._deviation[own]
             change = np.nan_to_num(values(moved) - at_mean)
-            net[own], whole[own] = change.sum(axis=1), np.abs(change).sum(axis=1)
+            net[own] = change.sum(axis=1)
+            whole[own] = np.abs(change).sum(axis=1)
         return net, whole
 
     def cautious(self, factor: float) -> Array:

@@ -74,7 +74,8 @@ def lifted(problem: Problem, splits_cones: bool) -> Lifted:
         chance if c in problem.with_recourse else lifter.chance(chance)
         for c, chance in enumerate(problem.chances)
     )
-    program, epigraphs = lifter.finished(), (*problem.epigraphs, *lifter.epigraphs)
+    program = lifter.finished()
+    epigraphs = (*problem.epigraphs, *lifter.epigraphs)
     return Lifted(replace(problem, program=program, chances=chances, epigraphs=epigraphs), root)
 
 
@@ -129,7 +130,8 @@ class _Lifter:
             is_cone = self._splits_cones and node.op == "norm" and factor > 0
             if not features_of(node) and (branches(factor, node) or is_cone):
                 sign = float(np.sign(factor))
-                factor, node = abs(factor), variable(self._column(node, sign))
+                factor = abs(factor)
+                node = variable(self._column(node, sign))
             result = result.plus(node, factor)
         return result
 
@@ -161,7 +163,8 @@ class _Lifter:
 
     def _separated(self, total: Sum, ranges: tuple[Array, Array], derived: dict[Node, int]) -> Sum:
         """The sum as a linear one if every part allows that, and otherwise as it is."""
-        box, found = Box(self._program.lower, self._program.upper, *ranges), []
+        box = Box(self._program.lower, self._program.upper, *ranges)
+        found = []
         for factor, node in total.parts:
             if (pair := _factors(node, box)) is None:
                 return total
@@ -232,7 +235,8 @@ def _factors(node: Node, box: Box) -> tuple[Node | None, Node] | None:
     is_even = node.op == "abs" or (node.op == "power" and node.data > 0 and node.data % 2 == 0)
     if is_even and node.args[0].op == "affine" and len(node.args[0].data) == 1:
         ((feature, column, factor),) = node.args[0].data
-        random, formula = affine((feature, ONE, factor)), variable(column)
+        random = affine((feature, ONE, factor))
+        formula = variable(column)
         return node._replace(args=(random,)), node._replace(args=(formula,))
     return separated(node, box.variable)
 

@@ -88,13 +88,15 @@ class _Margins:
         is_random, some = margins > 0, chance.pilot.features[0]
         if not is_random.all():
             self._as_rows(chance.with_rows(~is_random), some)
-        chance, margins = chance.with_rows(is_random), margins[is_random]
+        chance = chance.with_rows(is_random)
+        margins = margins[is_random]
         ratio = float(np.median(margins / chance.scale))
         chance = replace(chance, scale=margins / ratio, ball=Ball(mass, ONE, ratio))
         if chance.is_joint or chance.terms.curves:
             return chance
         # One row ranks the scenarios alike at every point, so one shift of it is exact.
-        strict, origin = replace(chance, threshold=0 * margins), np.zeros(self.program.size)
+        strict = replace(chance, threshold=0 * margins)
+        origin = np.zeros(self.program.size)
         shift = level_of(strict, origin) - strict.values_at(origin).worst(some[None])
         return self._as_rows(
             replace(chance, terms=chance.terms.shifted(shift * chance.scale)), some
@@ -143,7 +145,8 @@ class _Margins:
             self._require_below(formula, column)
             return column
         # Solvers let a quadratic row miss by 1e-6, so its terms are made large.
-        both, scale = np.append(columns, column), (100 / self.program.typical[column]) ** 2
+        both = np.append(columns, column)
+        scale = (100 / self.program.typical[column]) ** 2
         cone = Rows.empty(1)
         cone.curves[0] = Node(
             "quadratic", data=Quadratic(both, both, scale * np.append(square.value, -1))

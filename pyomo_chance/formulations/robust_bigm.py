@@ -31,8 +31,10 @@ def add_ball(model: ExactModel, chance: Chance, big_m: float | None) -> None:
     assert ball is not None
     scenarios, rows, limits, quantiles = _limits_of_ball(model, chance, big_m)
     used, place = np.unique(scenarios, return_inverse=True)
-    free, switched = np.unique(scenarios[limits > 0]), np.flatnonzero(limits > 0)
-    t, size = model.program.size, model.program.size + 1 + len(used)
+    free = np.unique(scenarios[limits > 0])
+    switched = np.flatnonzero(limits > 0)
+    t = model.program.size
+    size = model.program.size + 1 + len(used)
     u, z = np.arange(t + 1, size), size + np.arange(len(free))
     program = model.program.with_columns(1 + len(used), 0.0, np.inf)
     program = program.with_columns(len(free), 0.0, 1.0, integer=True)
@@ -119,7 +121,8 @@ def _start(chance: Chance, used: Array, free: Array, x: Array) -> list[Array]:
     assert ball is not None
     strict = replace(chance, threshold=0 * chance.threshold)
     slacks = ball.margin(x) - strict.all_values(x).max(axis=1)
-    order, distances = np.argsort(slacks), np.maximum(slacks, 0.0)
+    order = np.argsort(slacks)
+    distances = np.maximum(slacks, 0.0)
     last = np.searchsorted(chance.mass_of(order).cumsum(), ball.mass - 1e-9)
     t = distances[order[min(int(last), len(order) - 1)]]
     return [np.array([t]), np.maximum(t - distances[used], 0.0), slacks[free] < 0]

@@ -46,7 +46,8 @@ def row_of(total: Sum) -> Rows:
     for _, column, value in total.terms:
         coefficients[column] = coefficients.get(column, 0.0) + value
     limit = -coefficients.pop(ONE, 0.0)
-    columns, values = np.array(list(coefficients), int), np.array(list(coefficients.values()))
+    columns = np.array(list(coefficients), int)
+    values = np.array(list(coefficients.values()))
     row = Rows.at_most(0 * columns, columns, values, np.array([limit]))
     row.curves.update({0: total.curve} if total.curve else {})
     return row

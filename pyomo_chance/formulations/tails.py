@@ -18,7 +18,9 @@ from .splitting import Sum, pieces_of, row_of, terms_of_sums
 
 def with_tails_written_out(program: Program) -> Program:
     """The old columns and rows keep their places."""
-    writer, rows, curves = _Writer(program), program.rows, dict(program.rows.curves)
+    writer = _Writer(program)
+    rows = program.rows
+    curves = dict(program.rows.curves)
     for i in [i for i, curve in curves.items() if has_tail(curve)]:
         total = Sum().plus(writer.without_tails(curves.pop(i)))
         linear = row_of(total)

@@ -45,7 +45,8 @@ class Region:
     def maximum(self, slopes: Array, along: Array | None = None) -> tuple[Array, Array]:
         """The largest ``slopes @ x``, and ``along @ x`` at a point that attains it."""
         # A far stand-in for a missing bound keeps the direction in which to move the factor.
-        lower, upper = np.maximum(self.lower, -1e30), np.minimum(self.upper, 1e30)
+        lower = np.maximum(self.lower, -1e30)
+        upper = np.minimum(self.upper, 1e30)
         x = np.where(slopes > 0, upper, lower)
         if self.members is not None and self.reach is not None:
             x[..., self.members] = lower[self.members]

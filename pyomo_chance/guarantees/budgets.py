@@ -50,7 +50,8 @@ def log_beta_up_to(scenarios: int, discards: int, risk: float, dimension: int) -
     for k in range(discards - 1, -1, -1):
         if top >= 0:
             break
-        previous, term = term, math.exp(log_beta(scenarios, k, risk, dimension) - top)
+        previous = term
+        term = math.exp(log_beta(scenarios, k, risk, dimension) - top)
         total += term
         # The terms are log-concave, so the rest lies under a geometric series.
         rest = term * term / (previous - term) if term < previous else math.inf

@@ -87,7 +87,8 @@ class Training:
         best: Point | None = None
         out_of_reach: Search | None = None
         for level, part, first in self._attempts():
-            points, is_bold = [first], level > _SAFE_ENOUGH or self.may_mislead
+            points = [first]
+            is_bold = level > _SAFE_ENOUGH or self.may_mislead
             if first is None:
                 out_of_reach = part
             elif best is None and out_of_reach and part.is_plain:
@@ -137,7 +138,8 @@ class Training:
 
     def _solve_at(self, level: float, margin: float) -> tuple[Search, Point | None]:
         """A rule that touches its bounds breaks them elsewhere, so they get the margin too."""
-        part, insist = self._at(level, margin), level >= _INSISTENT_FROM
+        part = self._at(level, margin)
+        insist = level >= _INSISTENT_FROM
         if margin and (guard := self.problem.guard) is not None:
             chances = list(part.chances)
             chances[guard] = _with_margin(chances[guard], margin)
@@ -172,7 +174,8 @@ class Training:
     def _safest_for_all(self, level: float) -> Point | None:
         """If one of several constraints fails at the first candidate, none has an answer."""
         reached = self._at(level, 0.0)
-        program, problem = reached.program, evenly_elastic(self._at(0.0, 0.0).problem)
+        program = reached.program
+        problem = evenly_elastic(self._at(0.0, 0.0).problem)
         eased = _solve(reached.on(problem), None, smooth=False, insist=True)
         if eased is not None and not reached.fits(reached.violations(eased.x[: program.size])):
             # To come close to an outlier, it has given up scenarios that can be kept.
@@ -188,7 +191,8 @@ class Training:
 
     def _margins(self) -> tuple[float, ...]:
         """Margins are needed only where keeping every training scenario may still be too bold."""
-        support, chances = min(self.search.program.size, 50) + 5, self.problem.chances
+        support = min(self.search.program.size, 50) + 5
+        chances = self.problem.chances
         few = any(rate * chances[c].count < 3 * support for c, rate in self.rates.items())
         return _MARGINS if few or self.may_mislead else ()
 

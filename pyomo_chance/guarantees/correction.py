@@ -81,7 +81,8 @@ def solve_and_correct(
         with search.clock.rehearsing_the_last_check():
             fresh, start = check(part.best.x), part.best.x
         found, errors = np.transpose([(fresh[c].found, fresh[c].error) for c in checked])
-        is_over, is_under = found > asked + errors, found < asked - errors
+        is_over = found > asked + errors
+        is_under = found < asked - errors
         has_gained = not is_over.any() and search.is_better(part.best, search.best)
         if has_gained:
             search.offer(part.best, waived=checked)

@@ -46,7 +46,8 @@ def _are_neighbours_correlated(signals: Array) -> bool:
     signals = signals - signals.mean(axis=0)
     # A signal that is rarely anything but one value has no normal test statistic.
     squares = signals**2
-    fourth, second = (squares**2).mean(axis=0), squares.mean(axis=0)
+    fourth = (squares**2).mean(axis=0)
+    second = squares.mean(axis=0)
     usable = (second > 1e-12) & (fourth < (0.1 * math.sqrt(count) + 2) * second**2)
     if not usable.any():
         return False

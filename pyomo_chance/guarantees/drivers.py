@@ -37,7 +37,8 @@ class Drivers:
     @classmethod
     def of_known_rows(cls, features: Features, terms: Terms) -> Drivers:
         """Where no variable multiplies a random term: each row's sum, and its larger terms."""
-        pilot, is_random = features.pilot(None), terms.feature != ONE
+        pilot = features.pilot(None)
+        is_random = terms.feature != ONE
         row, column = terms.row[is_random], terms.feature[is_random]
         coefficient = terms.coefficient[is_random]
         sizes = (coefficient * pilot.spread[column]) ** 2
@@ -59,7 +60,8 @@ class Drivers:
         varying = [column for column in columns if pilot.spread[column] > 0]
         if len(varying) < 2:
             return cls(features, columns, np.zeros((features.width, 0)))
-        block, spread = pilot.features[:, varying], pilot.spread[varying]
+        block = pilot.features[:, varying]
+        spread = pilot.spread[varying]
         _, sizes, axes = np.linalg.svd((block - block.mean(axis=0)) / spread, full_matrices=False)
         axes = axes[sizes > _ROUNDING * sizes[0]]
         axes = np.delete(axes, slice(_COMPONENTS_AT_EACH_END, -_COMPONENTS_AT_EACH_END), axis=0)

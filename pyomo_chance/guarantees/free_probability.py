@@ -31,7 +31,9 @@ def solve_and_test(
     offer: Callable[[Point, dict[int, float]], object],
 ) -> None:
     """`limits_at` gives the risk that a point must be taken to have, for each tested constraint."""
-    problem, risks, free = training, None, training.probability_columns
+    problem = training
+    risks = None
+    free = training.probability_columns
     search.why_no_answer = "No answer kept its probabilities on the scenarios that it had not seen."
     for margin in MARGINS:
         if risks is not None:

@@ -122,10 +122,8 @@ class Certification:
     def _training(self, method: Callable[[Search], None] | None) -> Training:
         """Tables of one length are split alike, since they may be columns of the same data."""
         problem, rates = self.tested.problem, {}
-        seen, parts = (
-            list(problem.chances),
-            {test.total: test.training for test in self.tests.values()},
-        )
+        seen = list(problem.chances)
+        parts = {test.total: test.training for test in self.tests.values()}
         for c, chance in enumerate(seen):
             if chance.masses is None and chance.count in parts and not chance.is_cone:
                 seen[c] = chance.on(parts[chance.count], 0).at_risk(chance.risk)
@@ -315,7 +313,9 @@ def _between(
 ) -> Iterator[tuple[Point, Failing]]:
     """Points along the segment. A convex row that holds at both ends holds all the way."""
     doubtful = [np.union1d(one, two) for one, two in zip(start[1], end[1], strict=True)]
-    failing_at, first, last = _failing_among(search, doubtful), start[0], end[0]
+    failing_at = _failing_among(search, doubtful)
+    first = start[0]
+    last = end[0]
     for share in np.arange(1, _STEPS_BETWEEN) / _STEPS_BETWEEN:
         search.clock.check_time()
         point = search.point_at(first.x + share * (last.x - first.x))

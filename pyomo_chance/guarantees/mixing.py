@@ -59,7 +59,9 @@ def mixed_point(
 
     `solve_others` searches what is left of the problem. `risks` limit variable probabilities.
     """
-    problem, blocks, point = search.problem, [], None
+    problem = search.problem
+    blocks = []
+    point = None
     lower, upper = search.program.lower.copy(), search.program.upper.copy()
     for c, column in problem.probability_columns.items():
         if c in anchors:
@@ -106,7 +108,8 @@ def _as_safe_as(program: Program, terms: Terms, anchors: Array) -> tuple[Program
     blocks = [replace(certain, upper=activities.max(axis=0)).select(is_plain)]
     if is_plain.all():
         return program, blocks
-    shares, columns = program.size + np.arange(len(anchors)), loading_columns(terms)
+    shares = program.size + np.arange(len(anchors))
+    columns = loading_columns(terms)
 
     def less_the_sum(rows: Rows, values: Array) -> Rows:
         anchor, row = np.nonzero(values)

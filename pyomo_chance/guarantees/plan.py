@@ -54,7 +54,9 @@ def plan(
         return ScenarioPlan(budgets, dimension) if kind == "scenario" and dimension else None
 
     c = min(rates[kind], key=rates[kind].__getitem__)
-    chance, confidence, needs = chances[c], confidences[c], []
+    chance = chances[c]
+    confidence = confidences[c]
+    needs = []
     if "scenario" in rates and dimension is not None:
         needs.append((scenario.scenarios_needed(problem, c, confidence, dimension), "scenario"))
     if "holdout" in rates:

@@ -57,7 +57,8 @@ def dimension_of(program: Program) -> int:
     used, column = np.unique(rows.column, return_inverse=True)
     # Counting fewer equalities than there are only makes the bound more cautious.
     counted = min(len(rows), _LARGEST_RANK_MATRIX // max(len(used), 1))
-    matrix, entry = np.zeros((counted, len(used))), rows.row < counted
+    matrix = np.zeros((counted, len(used)))
+    entry = rows.row < counted
     matrix[rows.row[entry], column[entry]] = (rows.value * (program.typical * free)[rows.column])[
         entry
     ]
@@ -69,7 +70,8 @@ def dimension_of(program: Program) -> int:
 def _holds(
     problem: Problem, c: int, confidence: float, dimension: int
 ) -> Callable[[int, int], bool]:
-    risk, limit = problem.chances[c].risk, math.log1p(-confidence)
+    risk = problem.chances[c].risk
+    limit = math.log1p(-confidence)
     others = sum(o.count for i, o in enumerate(problem.chances) if i != c and o.terms.width)
     if others:
         return lambda n, k: log_beta_shared(n, k, risk, dimension, n + others) <= limit
@@ -78,7 +80,8 @@ def _holds(
 
 def allowed(problem: Problem, c: int, confidence: float, dimension: int) -> int:
     """The budget of constraint c; -1 if its scenarios are too few."""
-    chance, holds = problem.chances[c], _holds(problem, c, confidence, dimension)
+    chance = problem.chances[c]
+    holds = _holds(problem, c, confidence, dimension)
     return last_true(lambda k: holds(chance.count, k), 0, int(chance.budget))
 
 
@@ -89,7 +92,8 @@ def scenarios_needed(problem: Problem, c: int, confidence: float, dimension: int
 
 def solve_within_bound(search: Search, method: Callable[[Search], None]) -> None:
     """The problem's budgets must already be those that the bound allows."""
-    clock, sample = search.clock, search.in_place_of(search.problem)
+    clock = search.clock
+    sample = search.in_place_of(search.problem)
     kept_back = min(_SHARE_KEPT_BACK * clock.seconds_left, _SECONDS_KEPT_BACK)
     try:
         with clock.until(clock.deadline - kept_back):

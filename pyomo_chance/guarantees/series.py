@@ -79,7 +79,8 @@ def examine(drivers: Drivers, risk: float) -> Series:
     pilot = drivers.in_scenarios(features.pilot(None).features)
     share = min(max(risk, 5 / len(pilot)), 0.5)
     low, high = np.quantile(pilot, [share, 1 - share], axis=0)
-    centre, spread = pilot.mean(axis=0), np.maximum(pilot.std(axis=0), 1e-300)
+    centre = pilot.mean(axis=0)
+    spread = np.maximum(pilot.std(axis=0), 1e-300)
     bins = min(max(_MOST_NUMBERS // max(drivers.width, 1), _FEWEST_BINS), _MOST_BINS)
     length = -(-features.count // bins)
 
@@ -142,7 +143,8 @@ def _drifts(means: Array, variances: Array) -> bool:
     """An analysis of variance between the parts, allowing for correlation between batches."""
     from scipy.special import fdtri
 
-    count, varies = _PARTS * _BATCHES_IN_A_PART, variances > 1e-12
+    count = _PARTS * _BATCHES_IN_A_PART
+    varies = variances > 1e-12
     if len(means) < count or not varies.any():
         return False
     batches = np.array([part.mean(axis=0) for part in np.array_split(means[:, varies], count)])

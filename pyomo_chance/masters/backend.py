@@ -50,7 +50,8 @@ class Backend:
 
     def __init__(self, name: str, options: Mapping[str, Any], problem: Problem) -> None:
         self.name, self._options = name, options
-        self._has_curves, self._is_convex = problem.has_curves, problem.nonconvex is None
+        self._has_curves = problem.has_curves
+        self._is_convex = problem.nonconvex is None
         self._adds_curves = _adds_curves(problem)
         self._is_linear_solver = any(part in name for part in _LINEAR)
         self.takes_integers = not any(part in name for part in _CONTINUOUS)
@@ -110,7 +111,8 @@ class Backend:
     def fitted_to(self, problem: Problem) -> "Backend":
         """The same solver, for another form of the problem."""
         backend = copy.copy(self)
-        backend._has_curves, backend._adds_curves = problem.has_curves, _adds_curves(problem)
+        backend._has_curves = problem.has_curves
+        backend._adds_curves = _adds_curves(problem)
         return backend
 
     def master(self, program: Program, cones: bool = False) -> Master:

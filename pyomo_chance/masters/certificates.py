@@ -76,8 +76,11 @@ def _bound(program: Program, x: Array, duals: Array, curvatures: Array | None) -
     reduced[np.abs(reduced) <= _CANCELLED * terms] = 0.0
 
     moves = np.flatnonzero(reduced)
-    slope, below, above = reduced[moves], (program.lower - x)[moves], (program.upper - x)[moves]
-    step, bend = np.where(slope > 0, below, above), np.zeros(len(moves))
+    slope = reduced[moves]
+    below = (program.lower - x)[moves]
+    above = (program.upper - x)[moves]
+    step = np.where(slope > 0, below, above)
+    bend = np.zeros(len(moves))
     if curvatures is not None:
         bend = curvatures[moves]
         bent = bend > 0

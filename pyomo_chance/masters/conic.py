@@ -86,7 +86,8 @@ class ClarabelMaster(Ledger):
         if form.lacks_a_limit(solution):
             form = _StandardForm(program, self._cones, np.inf)
             solution = form.solve(limits)
-        self._duals, self._cone_duals = form.duals[: len(program.rows)], form.cone_duals
+        self._duals = form.duals[: len(program.rows)]
+        self._cone_duals = form.cone_duals
         first = np.cumsum(self._cones.sizes) - self._cones.sizes
         for i, place in zip(curved, first.tolist(), strict=False):
             # A quadratic row's linear part is in the first two rows of its cone.
@@ -107,7 +108,8 @@ class ClarabelMaster(Ledger):
             block = Rows.stack([Rows.dense(slope, rows.upper[i]), squares.lines])
             return Cones(block, np.array([len(block)]))
         # ||y||^2 <= s is the same as ||(s - c, 2 sqrt(c) y)|| <= s + c, and is exact near s = c.
-        slope, limit = slope + squares.linear[:-1], rows.upper[i] - squares.linear[-1]
+        slope = slope + squares.linear[:-1]
+        limit = rows.upper[i] - squares.linear[-1]
         c = max(abs(limit), float(np.abs(slope) @ np.minimum(program.typical, program.unit))) or 1.0
         ends = Rows.dense(np.array([slope, slope]), np.array([limit + c, limit - c]))
         lines = replace(squares.lines, value=2 * np.sqrt(c) * squares.lines.value)
@@ -124,7 +126,8 @@ class ClarabelMaster(Ledger):
         rows, sizes = program.rows, self._cones.sizes
         if not rows.curves:
             return program, self._duals
-        group, first = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
+        group = np.repeat(np.arange(len(sizes)), sizes)
+        first = np.cumsum(sizes) - sizes
         weights = np.nan_to_num(self._cone_duals, posinf=0.0, neginf=0.0)
         leading, weights[first] = weights[first], 0.0
         leading = np.maximum(leading, np.sqrt(sum_by(group, weights**2, len(sizes))))
@@ -139,7 +142,9 @@ class _StandardForm:
     """``A x + s = b`` in the program's units, with s zero, then nonnegative, then in the cones."""
 
     def __init__(self, program: Program, cones: Cones, far: float) -> None:
-        self._program, unit, columns = program, program.unit, np.arange(program.size)
+        self._program = program
+        unit = program.unit
+        columns = np.arange(program.size)
         bounds = Rows(columns, columns, np.ones(program.size), program.lower, program.upper)
         rows = self._rows = Rows.stack([program.rows, bounds, cones.rows])
         linear = len(rows) - len(cones.rows)
@@ -188,7 +193,8 @@ class _StandardForm:
         return _by_columns(low, high, values / size, program.size, program.size), cost / size, size
 
     def solve(self, limits: Limits) -> Solution:
-        program, (hessian, cost, size) = self._program, self._objective()
+        program = self._program
+        (hessian, cost, size) = self._objective()
         solver = clarabel.DefaultSolver(
             hessian, cost.tolist(), self._matrix, self._limits.tolist(), self._cones,
             _settings(limits),
@@ -206,7 +212,8 @@ class _StandardForm:
             # An interior point leaves every row some dual, which would pass for a price.
             own = self._inequalities
             duals[own] *= duals[own] > _AT_A_BOUND**0.5 * slacks[own]
-            solution.x, solution.bound = np.array(found.x) * program.unit, found.obj_val_dual * size
+            solution.x = np.array(found.x) * program.unit
+            solution.bound = found.obj_val_dual * size
             solution.bound += program.offset
             for bound in (program.lower, program.upper):
                 is_at = np.abs(solution.x - bound) <= _AT_A_BOUND * np.minimum(program.unit, 1)
@@ -226,7 +233,9 @@ class _StandardForm:
 
 def _settings(limits: Limits) -> Any:
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.time_limit = False, 1, max(limits.seconds, 0.0)
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.time_limit = max(limits.seconds, 0.0)
     tolerance = _ROUGH_TOLERANCE if limits.rough and not limits.prove else _TOLERANCE
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         setattr(settings, name, tolerance)
@@ -270,7 +279,8 @@ class ConicMaster(CheckedMaster):
             return super()._proved(program, ids, solution, limits)
         if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
             return -np.inf
-        (linear, duals), x = self._clarabel.linearised(program), solution.x
+        (linear, duals) = self._clarabel.linearised(program)
+        x = solution.x
         if x is None:
             return np.inf if self._is_proved_infeasible(linear, limits) else -np.inf
         bound = dual_bound(linear, x, duals, self._curvatures)

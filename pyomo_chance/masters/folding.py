@@ -30,8 +30,10 @@ class Folding:
     """Row i is ``factor[i]`` times its slot. The rows in `apart` are left as they are."""
 
     def __init__(self, matrix: Matrix, apart: Array) -> None:
-        (count, self.size), (row, column, value) = matrix.shape, entries_of(matrix)
-        starts, is_apart = starts_of(row, count), np.isin(np.arange(count), apart)
+        (count, self.size) = matrix.shape
+        (row, column, value) = entries_of(matrix)
+        starts = starts_of(row, count)
+        is_apart = np.isin(np.arange(count), apart)
         first = np.where(np.diff(starts) > 0, np.append(value, 1.0)[starts[:-1]], 1.0)
         is_bound = (np.diff(starts) == 1) & ~is_apart
         shapes, twin = value / first[row], np.arange(count)

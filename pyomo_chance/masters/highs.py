@@ -152,11 +152,13 @@ class HighsMaster:
         cells, cell = np.unique(low * size + high, return_inverse=True)
         values = np.bincount(cell, quadratic.value * np.where(low == high, 2, 1))
         starts = starts_of(cells // size, size).astype(np.int32)
-        rows, triangular = (cells % size).astype(np.int32), highspy.HessianFormat.kTriangular
+        rows = (cells % size).astype(np.int32)
+        triangular = highspy.HessianFormat.kTriangular
         self._highs.passHessian(size, len(cells), int(triangular), starts, rows, values)
 
     def add(self, rows: Rows) -> Array:
-        starts, columns = rows.starts[:-1].astype(np.int32), rows.column.astype(np.int32)
+        starts = rows.starts[:-1].astype(np.int32)
+        columns = rows.column.astype(np.int32)
         sizes = np.abs(rows.value)
         if ((sizes <= 1e-9) & (sizes > 1e-12)).any():
             # By default HiGHS would take these entries for zeros.
@@ -182,7 +184,8 @@ class HighsMaster:
         self._highs.changeColsBounds(len(lower), self._columns, lower, upper)
 
     def solve(self, limits: Limits) -> Solution:
-        highs, deadline = self._highs, time.perf_counter() + limits.seconds
+        highs = self._highs
+        deadline = time.perf_counter() + limits.seconds
         self._deadline = deadline
         if self._program.quadratic is not None or self._is_integer:
             self._delete_dropped()
@@ -237,10 +240,14 @@ class HighsMaster:
 
         A solve that is left behind stops at its next check. A copy of the model takes its place.
         """
-        highs, stop, done = self._highs, threading.Event(), threading.Event()
+        highs = self._highs
+        stop = threading.Event()
+        done = threading.Event()
         errors: list[BaseException] = []
         incumbents: list[Array] = []
-        checks, most_checks, needs_point = itertools.count(), self._most_checks, self._needs_point
+        checks = itertools.count()
+        most_checks = self._most_checks
+        needs_point = self._needs_point
         may_leave = self._is_integer and self._deadline < np.inf
         spare = (highs.getOptions(), highs.getLp()) if may_leave else None
 
@@ -270,7 +277,8 @@ class HighsMaster:
         while not done.is_set():
             if spare is not None and time.perf_counter() > latest:
                 stop.set()
-                self._highs, self._incumbents = highspy.Highs(), list(incumbents)
+                self._highs = highspy.Highs()
+                self._incumbents = list(incumbents)
                 self._highs.passOptions(spare[0])
                 self._highs.passModel(spare[1])
                 return "kTimeLimit"
@@ -317,7 +325,8 @@ class HighsMaster:
         return status == "kInfeasible"
 
     def _solution(self, model_status: str) -> Solution:
-        highs, status = self._highs, _STATUS.get(model_status, Status.FAILED)
+        highs = self._highs
+        status = _STATUS.get(model_status, Status.FAILED)
         info = highs.getInfo()
         iterations = max(info.simplex_iteration_count, 0) + max(info.qp_iteration_count, 0)
         solution = Solution(status, iterations=iterations, entries=highs.getNumNz())

@@ -64,7 +64,8 @@ class IntegerMaster(RecordingMaster):
 def is_well_conditioned(program: Program) -> bool:
     """Whether no integer has a big M, in its own row or through a chain of continuous links."""
     rows, count = program.rows, len(program.rows)
-    is_integer, sizes = program.integer[rows.column], np.abs(rows.value)
+    is_integer = program.integer[rows.column]
+    sizes = np.abs(rows.value)
     largest = max_by(rows.row[is_integer], sizes[is_integer], count)
     is_rest = ~is_integer | (sizes * _PEERS < largest[rows.row])
     reach = sizes_that_matter(program)[rows.column]

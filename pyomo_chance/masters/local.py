@@ -128,11 +128,13 @@ class LocalMaster(RecordingMaster):
         self._duals: dict[int, float] | None = None
 
     def solve(self, limits: Limits) -> Solution:
-        (program, ids), deadline = self.current(), time.perf_counter() + limits.seconds
+        (program, ids) = self.current()
+        deadline = time.perf_counter() + limits.seconds
         solution = Solution(Status.INFEASIBLE, message="the local search found no point")
 
         def solve_linear(linear: Program) -> tuple[Solution, Master]:
-            seconds, master = deadline - time.perf_counter(), self._make(linear)
+            seconds = deadline - time.perf_counter()
+            master = self._make(linear)
             own = master.solve(Limits(seconds, _NODES)) if seconds > 0 else None
             if own is None or own.status is Status.INTERRUPTED:
                 solution.status = Status.LIMIT if own is None else Status.INTERRUPTED

@@ -53,7 +53,8 @@ def with_linear_objective(program: Program) -> Program:
     values, vectors = np.linalg.eigh(matrix / root / root[:, None])
     keep = values > PROVED * values[-1]
     terms = np.diag(matrix) * np.minimum(program.typical, program.unit)[used] ** 2
-    count, cost = int(keep.sum()), float(np.quantile(terms[terms > 0], 0.5, method="lower"))
+    count = int(keep.sum())
+    cost = float(np.quantile(terms[terms > 0], 0.5, method="lower"))
     factor = np.zeros((count, size))
     factor[:, used] = (vectors[:, keep] * np.sqrt(values[keep] / cost)).T * root
     y = size + np.arange(count)
@@ -70,7 +71,8 @@ def _without_curves(rows: Rows) -> Rows:
     if not rows.curves:
         return rows
     lower, upper = rows.lower.copy(), rows.upper.copy()
-    lower[list(rows.curves)], upper[list(rows.curves)] = -np.inf, np.inf
+    lower[list(rows.curves)] = -np.inf
+    upper[list(rows.curves)] = np.inf
     return replace(rows, lower=lower, upper=upper, curves={})
 
 
@@ -81,7 +83,8 @@ class OuterMaster:
         self._program = program
         self._inner = make(program.with_only(_without_curves(program.rows)))
         # The nonlinear rows, and their ids.
-        self._curved, self._curved_ids = Rows.empty(), np.empty(0, dtype=int)
+        self._curved = Rows.empty()
+        self._curved_ids = np.empty(0, dtype=int)
         # By its id: each tangent's batch, its place there, and the id of its nonlinear row.
         self.tangents: dict[int, tuple[Rows, int, int]] = {}
         # The latest answers, as long as they have had the same objective.
@@ -100,7 +103,8 @@ class OuterMaster:
         return ids
 
     def drop(self, ids: Array) -> None:
-        stays, gone = ~np.isin(self._curved_ids, ids), set(ids.tolist())
+        stays = ~np.isin(self._curved_ids, ids)
+        gone = set(ids.tolist())
         self._curved, self._curved_ids = self._curved.select(stays), self._curved_ids[stays]
         self._drop_tangents([i for i, (_, _, owner) in self.tangents.items() if owner in gone])
         self._inner.drop(ids)
@@ -124,7 +128,8 @@ class OuterMaster:
     def _add_tangents(self, cuts: Rows, places: Array) -> list[int]:
         if not len(cuts):
             return []
-        ids, owners = self._inner.add(cuts).tolist(), self._curved_ids[places].tolist()
+        ids = self._inner.add(cuts).tolist()
+        owners = self._curved_ids[places].tolist()
         self.tangents.update((i, (cuts, place, owners[place])) for place, i in enumerate(ids))
         return ids
 
@@ -132,7 +137,10 @@ class OuterMaster:
         deadline = time.perf_counter() + limits.seconds
         if len(self.tangents) > 50 + 6 * (self._program.size + len(self._curved)):
             self._drop_tangents(list(self.tangents)[: len(self.tangents) // 2])
-        radii, previous, iterations, proving = list(_RADII), None, 0.0, False
+        radii = list(_RADII)
+        previous = None
+        iterations = 0.0
+        proving = False
         self._ties, steady = [], SteadyCuts(self._curved, self._program.size)
         for rounds in range(1, _MOST_ROUNDS):
             seconds = deadline - time.perf_counter()
@@ -245,12 +253,15 @@ class IntegerOuterMaster:
             self._copies.setdefault(owner, []).append(i)
 
     def solve(self, limits: Limits) -> Solution:
-        program, deadline = self._program, time.perf_counter() + limits.seconds
+        program = self._program
+        deadline = time.perf_counter() + limits.seconds
 
         def left() -> Limits:
             return replace(limits, seconds=deadline - time.perf_counter(), start=best.x)
 
-        best, best_value, tried = Solution(Status.LIMIT), np.inf, set()
+        best = Solution(Status.LIMIT)
+        best_value = np.inf
+        tried = set()
         root = self._solve_smooth(program, left())
         if root.status is not Status.OPTIMAL:
             return root

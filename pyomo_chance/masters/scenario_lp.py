@@ -146,7 +146,8 @@ class ScenarioLp:
 
     def with_slacks(self, rows: Array, slack: Array, least: float) -> ScenarioLp:
         """Each of `rows` may be missed by its numbered `slack`, and the cost is the slacks' sum."""
-        (count, size), added = self.matrix.shape, int(slack.max(initial=0)) + 1
+        (count, size) = self.matrix.shape
+        added = int(slack.max(initial=0)) + 1
         extra = rows, size + slack, np.full(len(rows), -1.0)
         row, column, value = map(np.append, entries_of(self.matrix), extra)
         return replace(
@@ -224,7 +225,9 @@ class _Solver:
     """HiGHS with the folded program, which goes from scenario to scenario of a chunk."""
 
     def __init__(self, lp: ScenarioLp, chunk: Chunk) -> None:
-        self._lp, self._chunk, self._size = lp, chunk, len(lp.cost)
+        self._lp = lp
+        self._chunk = chunk
+        self._size = len(lp.cost)
         ends = lp.folding.ends(chunk.limits, lp.lower, lp.upper)
         self.is_crossed = ends.low > ends.high + FEASIBLE
         self._ends = ends = ends._replace(low=np.minimum(ends.low, ends.high))
@@ -266,7 +269,9 @@ class _Solver:
         return bool(status == "kOptimal")
 
     def _move_to(self, s: int) -> None:
-        highs, lp, split = self._highs, self._lp, len(self._columns)
+        highs = self._highs
+        lp = self._lp
+        split = len(self._columns)
         low, high = self._low[s], self._high[s]
         if split:
             highs.changeColsBounds(split, self._columns, low[:split], high[:split])
@@ -286,14 +291,17 @@ class _Solver:
 
     def duals(self, places: Array) -> Array:
         """The multipliers of the rows before folding."""
-        lp, features, on_ranges = self._lp, self._chunk.features[places], self._row_duals[places]
+        lp = self._lp
+        features = self._chunk.features[places]
+        on_ranges = self._row_duals[places]
         reduced = lp.costs(features) * self._is_optimal[places, None]
         reduced -= on_ranges @ lp.folding.matrix
         if (cells := lp.random_cells) is not None:
             products = self._cell_values[places] * on_ranges[:, self._cell_rows]
             np.subtract.at(reduced.T, cells.column, products.T)
         on_low = np.hstack([reduced, on_ranges])
-        on_high, ends = -on_low, Ends(*(own[places] for own in self._ends))
+        on_high = -on_low
+        ends = Ends(*(own[places] for own in self._ends))
         # The two ends of a crossed range are a ray by themselves.
         crossed = np.flatnonzero(self.is_crossed[places].any(axis=1))
         slots = self.is_crossed[places[crossed]].argmax(axis=1)
@@ -307,9 +315,11 @@ class _Solver:
         # Without entries HiGHS has no factors, and crashes when asked for them.
         if len(lp.entries[0]):
             # It numbers the basic rows -1, -2, ...
-            basic, is_basic[:] = np.array(self._highs.getBasicVariables()[1]), False
+            basic = np.array(self._highs.getBasicVariables()[1])
+            is_basic[:] = False
             is_basic[np.where(basic >= 0, basic, self._size - 1 - basic)] = True
-        duals, values = self.duals(np.array([s]))[0], np.append(point, lp.folding.matrix @ point)
+        duals = self.duals(np.array([s]))[0]
+        values = np.append(point, lp.folding.matrix @ point)
         on_ranges = self._row_duals[s]
         pull = np.append(lp.cost - on_ranges @ lp.folding.matrix, on_ranges)
         is_high = ends.high[s] - values < values - ends.low[s]
@@ -331,7 +341,9 @@ class _Solver:
 
 def loaded(cost: Array, entries: tuple[Array, Array, Array], low: Array, high: Array) -> Any:
     """HiGHS with a program, whose `low` and `high` are the variables' and then the rows'."""
-    highs, (row, column, value), size = highspy.Highs(), entries, len(cost)
+    highs = highspy.Highs()
+    (row, column, value) = entries
+    size = len(cost)
     apply_options(highs, _OPTIONS)
     highs.addVars(size, low[:size], high[:size])
     highs.changeColsCost(size, np.arange(size, dtype=np.int32), cost)

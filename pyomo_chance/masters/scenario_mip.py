@@ -61,8 +61,10 @@ class ScenarioMip:
 
     def solve(self, lines: Lines) -> Answers:
         """The result depends on these lines and their order alone, unless time runs out."""
-        count, deadline = len(lines.limits), time.perf_counter() + lines.seconds
-        points, is_infeasible = np.full((count, len(self.lower)), np.nan), np.zeros(count, bool)
+        count = len(lines.limits)
+        deadline = time.perf_counter() + lines.seconds
+        points = np.full((count, len(self.lower)), np.nan)
+        is_infeasible = np.zeros(count, bool)
         relaxed, whole = _Loaded(self, lines, False), None
         for s in range(count):
             if time.perf_counter() >= deadline:
@@ -106,7 +108,8 @@ class _Loaded:
         apply_options(highs, {"output_flag": False, "presolve": presolve, **TOLERANCES})
         highs.addVars(size, mip.lower, mip.upper)
         highs.changeColsCost(size, self._columns, lines.costs[0])
-        starts, columns = starts_of(mip.row, count)[:-1], mip.column.astype(np.int32)
+        starts = starts_of(mip.row, count)[:-1]
+        columns = mip.column.astype(np.int32)
         self._free = free = np.full(count, -np.inf)
         values = np.ascontiguousarray(lines.values[0])
         highs.addRows(count, free, -free, len(columns), starts.astype(np.int32), columns, values)

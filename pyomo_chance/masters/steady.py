@@ -40,7 +40,8 @@ class SteadyCuts:
             centre = self._centre = self._centre + step * (x - self._centre)
             for i, slopes in self._slopes.items():
                 value, gradient = linearize(self._rows.curves[i], centre)
-                line, limit = gradient + slopes, self._rows.upper[i] - value + gradient @ centre
+                line = gradient + slopes
+                limit = self._rows.upper[i] - value + gradient @ centre
                 least = _LEAST_MISS * max(np.abs(line * x).max(), 1.0)
                 if np.abs(line).max() < _STEEPEST and least < line @ x - limit < np.inf:
                     lines.append(line)

@@ -22,7 +22,9 @@ def cuts_at(rows: Rows, x: Array, amounts: Array) -> tuple[Rows, Array]:
 
     `amounts` are the sizes of the variables at which a miss is judged.
     """
-    misses, blocks, owners = rows.misses(x), [], []
+    misses = rows.misses(x)
+    blocks = []
+    owners = []
     is_open = misses > 0
     for steepest in _STEEPNESS:
         places, violated = np.flatnonzero(is_open), rows.select(is_open)

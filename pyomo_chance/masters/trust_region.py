@@ -195,16 +195,20 @@ class TrustRegion:
 
     def _walk(self, here: Iterate, effort: Effort, is_cautious: bool = False) -> _Walk:
         """Step until little is left to gain. A cautious walk approaches 0 only by halves."""
-        best, last_move, is_growing = here, np.zeros(len(here.x)), True
+        best = here
+        last_move = np.zeros(len(here.x))
+        is_growing = True
         region = effort.region * sizes_at(self.program, here.x)
         for count in range(effort.steps + _CLOSING_STEPS):
-            sizes, is_closing = sizes_at(self.program, here.x), count >= effort.steps
+            sizes = sizes_at(self.program, here.x)
+            is_closing = count >= effort.steps
             if is_cautious:
                 region = np.minimum(region, _CAUTIOUS * np.abs(here.x) + _NEARLY_ZERO * sizes)
             if (step := self.step(here, region)) is None:
                 break
             with_duals = replace(here, duals=step.duals)
-            best, here = (with_duals if best is here else best), with_duals
+            best = with_duals if best is here else best
+            here = with_duals
             promised = step.gain + step.weights @ (here.misses - step.misses)
             is_done = is_closing or promised <= effort.accuracy * step.objective_size
             if is_done and (here.holds or not effort.must_hold):
@@ -213,11 +217,13 @@ class TrustRegion:
             is_stalled = promised <= (0 if is_growing else _STALLED) * step.weights @ here.misses
             if is_stalled and not here.holds:
                 break
-            there, move = replace(self.at(step.x), duals=step.duals), step.x - here.x
+            there = replace(self.at(step.x), duals=step.duals)
+            move = step.x - here.x
             gained = _fall_in_merit(here, there, step.weights)
             if gained < _ACCEPTED * promised:
                 used = (np.abs(move) / np.maximum(region, 1e-300))[self._is_limited]
-                region, is_growing = region * _SHRINKING * min(used.max(initial=0.0), 1.0), False
+                region = region * _SHRINKING * min(used.max(initial=0.0), 1.0)
+                is_growing = False
                 if (region <= _SMALLEST_REGION * sizes)[self._is_limited].all():
                     break
                 continue
@@ -231,7 +237,8 @@ class TrustRegion:
 
     def _into_domain(self, x: Array) -> Array:
         """A point nearby at which roots and logs have no negative argument, if one is found."""
-        program, curves = self.program, [*self._curves, *self._condition_curves]
+        program = self.program
+        curves = [*self._curves, *self._condition_curves]
         parts = tuple(filter(None, map(outside_domain, curves)))
         if not parts:
             return x
@@ -296,7 +303,8 @@ class TrustRegion:
         return Rows.stack(blocks)
 
     def _within(self, linear: Program, x: Array, region: Array) -> Program:
-        reach, size = np.where(self._is_limited, region, np.inf), len(x)
+        reach = np.where(self._is_limited, region, np.inf)
+        size = len(x)
         far = np.where(
             self._is_limited, np.maximum(FARTHEST * self.program.typical, abs(x)), np.inf
         )
@@ -335,7 +343,8 @@ class TrustRegion:
         """The linear program, and of each miss its size, its largest coefficient and its row."""
         program, rows = self.program, self._tangent_rows(x)
         norms, steepest = (own[self._is_curved].tolist() for own in _measures(rows, sizes))
-        owners, blocks = np.flatnonzero(self._is_curved).tolist(), [rows]
+        owners = np.flatnonzero(self._is_curved).tolist()
+        blocks = [rows]
         for condition in self.conditions:
             own, group, weights = condition.tangents(x)
             norm, largest = (float(np.median(measure)) for measure in _measures(own, sizes))

@@ -143,7 +143,8 @@ class Context:
         """
         if self.leader is None or self.leader.uses_solver or self.has_time:
             return False
-        integer, count = self.search.program.integer, len(self.search.chances)
+        integer = self.search.program.integer
+        count = len(self.search.chances)
         return bool(count > _FEW_CONSTRAINTS and integer.all() and self.has_many_integers)
 
     def forget_pool(self) -> None:

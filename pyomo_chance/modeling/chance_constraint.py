@@ -159,7 +159,8 @@ class ChanceConstraintData(ConstraintData):
         self._change(ambiguity=ambiguity)
 
     def _change(self, **settings: Any) -> None:
-        before, self._settings = self._settings, {**self._settings, **settings}
+        before = self._settings
+        self._settings = {**self._settings, **settings}
         try:
             self._target()
         except ModelError:
@@ -228,7 +229,8 @@ class ChanceConstraintData(ConstraintData):
         if name in self._settings:
             return self._settings[name]
         # Models of format version 1 have no entry for the ambiguity.
-        given, index = self.parent_component()._given.get(name), self.index()
+        given = self.parent_component()._given.get(name)
+        index = self.index()
         is_indexed_param = getattr(given, "is_indexed", bool)()
         if is_indexed_param or isinstance(given, Mapping) or hasattr(given, "iloc"):
             if index not in given:

@@ -130,7 +130,8 @@ def _no_value(subject: str, name: str) -> DataError:
 
 def _has_index_first(param: Any, keys: list[Any], index: Any, width: int) -> bool:
     """Whether the Param runs over (index, scenario). In doubt it runs over (scenario, index)."""
-    sets, own = list(param.index_set().subsets()), list(index.subsets())
+    sets = list(param.index_set().subsets())
+    own = list(index.subsets())
 
     def fit(sets_there: list[Any], labels: set[Hashable]) -> tuple[bool, ...]:
         is_same_set = list(map(id, sets_there)) == list(map(id, own))

@@ -167,7 +167,8 @@ class RandomParam(Param):
         return self.__dict__.get("_source")
 
     def _load(self, given: _Shared) -> None:
-        reading, (samples, distribution, weights) = Reading(), given.values
+        reading = Reading()
+        (samples, distribution, weights) = given.values
         if distribution is None:
             self.__dict__["_source"] = self._sample(reading, samples, weights)
         else:

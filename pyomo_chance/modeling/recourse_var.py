@@ -87,7 +87,8 @@ class RecourseVar(Var):
 
     def _pprint(self) -> Any:
         headers = [("Size", len(self)), ("Index", self.index_set() if self.is_indexed() else None)]
-        columns, members = ("Lower", "Upper", "Domain"), private.members(self).items()
+        columns = ("Lower", "Upper", "Domain")
+        members = private.members(self).items()
         return headers, members, columns, lambda key, member: [member.lb, member.ub, member.domain]
 
 

@@ -92,13 +92,16 @@ def estimate_risk(
         blended([(1 - _WIDE_SHARE, regions.evened(_EVEN_SHARE)), (_WIDE_SHARE, wide)])
     )
     heaviest = mixture.weights(np.vstack(found)).max()
-    by_region, squares, draws = np.zeros(len(regions)), 0.0, 0
+    by_region = np.zeros(len(regions))
+    squares = 0.0
+    draws = 0
     while True:
         points = _failing_draws(mixture, excess, batch, rng)
         weights = mixture.weights(points)
         by_region += weights @ regions.evened(1.0).assigned(points)[1]
         squares, draws = squares + weights @ weights, draws + batch
-        heaviest, risk = weights.max(initial=heaviest), float(by_region.sum() / draws)
+        heaviest = weights.max(initial=heaviest)
+        risk = float(by_region.sum() / draws)
         error = math.sqrt(max(squares / draws - risk**2, 0.0) / draws)
         size = max(risk, asked)
         is_covered = heaviest / draws <= _LARGEST_WEIGHT * size

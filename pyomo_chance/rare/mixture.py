@@ -40,7 +40,8 @@ class Family:
     """All the components that a space can have. `columns` are its discrete coordinates."""
 
     def __init__(self, space: NormalSpace) -> None:
-        self.space, self.columns = space, np.array(list(space.discrete), int)
+        self.space = space
+        self.columns = np.array(list(space.discrete), int)
         self.variances = np.ones(space.size)
         log_sums, means = [], []
         for i, own in space.discrete.items():
@@ -71,7 +72,8 @@ class Family:
 
     def centres_with(self, means: Array) -> Array:
         """The centres of the components that have these means."""
-        centres, wanted = means.copy(), _SHARE_OF_THE_TILT * means[:, self.columns]
+        centres = means.copy()
+        wanted = _SHARE_OF_THE_TILT * means[:, self.columns]
         places = (self._means[:, :-1] < wanted[:, :, None]).sum(axis=2)
         centres[:, self.columns] = np.where(wanted == 0, 0.0, _TILTS[places])
         return centres
@@ -109,7 +111,8 @@ class Mixture:
 
     def assigned(self, points: Array) -> tuple[Array, Array]:
         """The logarithm of each point's weight, and each component's part in drawing it."""
-        is_continuous, precisions = self.family.space.is_continuous, self.spreads**-2.0
+        is_continuous = self.family.space.is_continuous
+        precisions = self.spreads**-2.0
         slopes = self.centres * precisions[:, None]
         slopes[:, self.family.columns] = _TILTS[self._places]
         constants = np.log(self.shares / self.shares.sum()) - self.family.log_sums(self._places)

@@ -47,7 +47,8 @@ _SHRINKAGE = 0.8
 def scout(excess: Excess, space: NormalSpace, count: int, rng: np.random.Generator) -> list[Array]:
     """Likely failing points of each row that has any, from up to `count` scouts a row."""
     points, rows, values = _starts(excess, space, count, rng)
-    everyone, steps = np.arange(len(rows)), np.full((3, len(rows)), 0.5)
+    everyone = np.arange(len(rows))
+    steps = np.full((3, len(rows)), 0.5)
     _, first, group = np.unique(rows, return_index=True, return_inverse=True)
     distance = np.inf
     for rounds in range(1, _MOST_ROUNDS + 1):
@@ -62,7 +63,8 @@ def scout(excess: Excess, space: NormalSpace, count: int, rng: np.random.Generat
             step[:] = np.minimum(step * np.where(is_taken, _GROWTH, _SHRINKAGE), 1.0)
         if rounds % _ROUNDS_IN_A_STRETCH == 0:
             failing = points[values > 0]
-            before, distance = distance, (failing**2).sum() / max(len(failing), 1)
+            before = distance
+            distance = (failing**2).sum() / max(len(failing), 1)
             if distance > before - _PROGRESS:
                 break
     return [points[(rows == row) & (values > 0)] for row in np.unique(rows[values > 0])]
@@ -108,7 +110,8 @@ def _chosen(values: Array, count: int) -> Array:
 
     The kinds take turns, so that the widest do not crowd out the others.
     """
-    climbers, kinds = round(_SHARE_THAT_CLIMBS * count), values.shape[1]
+    climbers = round(_SHARE_THAT_CLIMBS * count)
+    kinds = values.shape[1]
     turns = (values > 0).cumsum(axis=0).ravel()
     failing = np.flatnonzero(values > 0)
     failing = failing[np.argsort(turns[failing], kind="stable")[: count - climbers]]

@@ -40,8 +40,10 @@ class Elimination:
     """The `pivots`, one half each of some equalities, determine the variables in `basic`."""
 
     def __init__(self, lp: ScenarioLp, halves: Array, chosen: Array, basic: Array) -> None:
-        (count, size), (row, column, value) = lp.matrix.shape, entries_of(lp.matrix)
-        self.basic, self.others = basic, np.setdiff1d(np.arange(size), basic)
+        (count, size) = lp.matrix.shape
+        (row, column, value) = entries_of(lp.matrix)
+        self.basic = basic
+        self.others = np.setdiff1d(np.arange(size), basic)
         self._pivots, self._twins = halves[:, chosen]
         self._ratio = -lp.folding.factor[self._pivots] / lp.folding.factor[self._twins]
         # The bounds of the basic variables become rows, after the program's own.
@@ -116,7 +118,8 @@ class Elimination:
     def completed(self, duals: Array, costs: Array | None) -> Array:
         """Multipliers on the program's rows, with those on the pivots that cancel the basic."""
         pull = duals @ self._on_basic + (0.0 if costs is None else costs[:, self.basic])
-        on_pivots, duals = -self._solve(pull, True), duals[:, : self._count].copy()
+        on_pivots = -self._solve(pull, True)
+        duals = duals[:, : self._count].copy()
         duals[:, self._pivots] = np.maximum(on_pivots, 0.0)
         duals[:, self._twins] = np.maximum(-on_pivots, 0.0) * self._ratio
         return duals
@@ -149,9 +152,11 @@ class Condensed:
             lines = np.zeros((features.shape[1] + 1, len(lp.cost)))
             lines[-1] = lp.cost
             lines[:, costs.column] = np.vstack([dense(costs.slopes), costs.constant])
-            lines, columns = elimination.reduced(lines), np.arange(len(others))
+            lines = elimination.reduced(lines)
+            columns = np.arange(len(others))
             costs = RandomEntries(0 * columns, columns, lines[:-1], lines[-1])
-        cost, bounds = elimination.reduced(lp.cost[None])[0], (lp.lower[others], lp.upper[others])
+        cost = elimination.reduced(lp.cost[None])[0]
+        bounds = (lp.lower[others], lp.upper[others])
         self._bare = ScenarioLp(np.empty((0, len(others))), cost, *bounds, random_costs=costs)
         # The rows in use, in terms of the other variables and divided by their norms.
         self._rows, self._norms, self._lines = np.empty(0, int), np.empty(0), self._bare.matrix
@@ -161,7 +166,8 @@ class Condensed:
 
     def _add(self, rows: Array) -> None:
         lines = dense(self._elimination.matrix[rows])
-        sizes, lines = np.abs(lines).max(axis=1), self._elimination.reduced(lines)
+        sizes = np.abs(lines).max(axis=1)
+        lines = self._elimination.reduced(lines)
         norms = np.maximum(np.abs(lines).max(axis=1), _LEAST_NORM * sizes)
         norms = np.where(norms > 0, np.minimum(norms, 1.0), 1.0)
         lines /= norms[:, None]
@@ -190,7 +196,8 @@ class Condensed:
         self, limits: Array, scenarios: Array, is_open: Array, may_fail: bool = True
     ) -> Iterator[tuple[Array, Solved]]:
         """As `LpFamily.waves`, but in equal blocks."""
-        elimination, waiting = self._elimination, np.arange(len(limits))
+        elimination = self._elimination
+        waiting = np.arange(len(limits))
         size = NUMBERS_AT_ONCE // limits.shape[1] + 1
         self._forget_idle_rows()
         while len(waiting := waiting[is_open[waiting]]):
@@ -200,7 +207,9 @@ class Condensed:
             self._run.clock.work += room.size / _NUMBERS_IN_A_UNIT_OF_WORK
             solve = self._solve if len(elimination.others) else self._check
             points, duals = solve(basic, room, scenarios[block])
-            is_lost, costs, spare = np.isnan(points[:, 0]), None, None
+            is_lost = np.isnan(points[:, 0])
+            costs = None
+            spare = None
             if self._is_priced:
                 costs = self._lp.costs(self._features[scenarios[block]]) * ~is_lost[:, None]
             elif is_lost.any():
@@ -209,14 +218,16 @@ class Condensed:
                     basic[lost], room[lost], scenarios[block[lost]], duals[lost]
                 )
                 spare = elimination.completed(spare, None)
-            duals, is_unbounded = elimination.completed(duals, costs), np.zeros_like(is_lost)
+            duals = elimination.completed(duals, costs)
+            is_unbounded = np.zeros_like(is_lost)
             points = np.clip(points, self._lp.lower, self._lp.upper)
             yield block, Solved(points, duals, is_unbounded, spare_rays=spare)
 
     def _check(self, basic: Array, room: Array, scenarios: Array) -> tuple[Array, Array]:
         """Where no variable is left, the ray is the row that is missed most."""
         misses = np.where(self._elimination.is_implied, 0.0, -room)
-        lost, duals = np.flatnonzero(misses.max(axis=1) > _ROUNDING), np.zeros(room.shape)
+        lost = np.flatnonzero(misses.max(axis=1) > _ROUNDING)
+        duals = np.zeros(room.shape)
         duals[lost, misses[lost].argmax(axis=1)] = 1.0
         points = basic.copy()
         points[lost] = np.nan
@@ -224,8 +235,10 @@ class Condensed:
 
     def _solve(self, basic: Array, room: Array, scenarios: Array) -> tuple[Array, Array]:
         """The points, and the multipliers of the rows in use. Missed rows join until none is."""
-        elimination, waiting = self._elimination, np.arange(len(room))
-        points, duals = np.full((len(room), len(self._lp.cost)), np.nan), np.zeros(room.shape)
+        elimination = self._elimination
+        waiting = np.arange(len(room))
+        points = np.full((len(room), len(self._lp.cost)), np.nan)
+        duals = np.zeros(room.shape)
         while len(waiting):
             others = np.empty((len(room), len(elimination.others)))
             limits = room[np.ix_(waiting, self._rows)] / self._norms

@@ -26,7 +26,8 @@ def multiple_of_cost(stage: SecondStage, terms: Terms) -> float | None:
     """If the terms are a cap's row, the positive multiple of the cost that it has."""
     if stage.cost is None or terms.count != 1 or (stage.cost.variable < stage.first_size).any():
         return None
-    row, cost = _later_terms(stage, terms), _later_terms(stage, stage.cost)
+    row = _later_terms(stage, terms)
+    cost = _later_terms(stage, stage.cost)
     if not cost or row.keys() != cost.keys():
         return None
     ratios = np.array([row[key] / cost[key] for key in cost])

@@ -73,7 +73,8 @@ class GeneralRecourse:
         stage, x = self.stage, x[: self.stage.first_size]
         keys = np.column_stack([stage.features[scenarios], dropped, stage.weights[scenarios] > 0])
         _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        points, is_open = np.full((len(first), stage.size), np.nan), np.ones(len(first), dtype=bool)
+        points = np.full((len(first), stage.size), np.nan)
+        is_open = np.ones(len(first), dtype=bool)
         if self._batches is not None:
             points, is_open = self._batches.solve(x, scenarios[first], dropped[first], is_priced)
         for own in np.flatnonzero(is_open):
@@ -86,15 +87,18 @@ class GeneralRecourse:
 
     def _are_served(self, x: Array, lines: Array, scenarios: Array, dropped: Array) -> Array:
         """The same as `_serves`, for a recourse of each scenario's own."""
-        stage, slack = self.stage, _EASINGS[-1] * self.stage.both.tolerance
+        stage = self.stage
+        slack = _EASINGS[-1] * self.stage.both.tolerance
         holds: Array = stage.values(stage.always.terms, x, lines, scenarios).max(axis=1) <= slack
         for terms, is_dropped in zip(self._chances, dropped.T, strict=True):
             holds &= is_dropped | (stage.values(terms, x, lines, scenarios) <= slack).all(axis=1)
         return holds
 
     def _serves(self, x: Array, recourse: Array, scenarios: Array, dropped: Array) -> Array:
-        stage, both = self.stage, np.append(x[: self.stage.first_size], recourse)
-        features, slack = stage.features[scenarios], _EASINGS[-1] * stage.both.tolerance
+        stage = self.stage
+        both = np.append(x[: self.stage.first_size], recourse)
+        features = stage.features[scenarios]
+        slack = _EASINGS[-1] * stage.both.tolerance
         holds = stage.always.terms.at(both).worst(features) <= slack
         for terms, is_dropped in zip(self._chances, dropped.T, strict=True):
             holds &= is_dropped | (terms.at(both).worst(features) <= slack)

@@ -78,7 +78,9 @@ class MeanLimits:
         if not prices.objective:
             program = program.with_cost(np.zeros(program.size))
         paid = sum_by(rows.column, rows.value * prices.rows[rows.row], program.size)
-        cost, lower, upper = program.cost + paid, program.lower.copy(), program.upper.copy()
+        cost = program.cost + paid
+        lower = program.lower.copy()
+        upper = program.upper.copy()
         cost[stage.cost_column] = 1.0
         means = list(stage.mean_columns)
         cost[means] = lower[means] = upper[means] = 0.0
@@ -137,10 +139,12 @@ class Mix:
         lines = replace(Rows.dense((values / sizes).T, upper / sizes), lower=lower / sizes)
         found = _cheapest_mix(lines, objectives / unit, may_miss=False)
         if found is not None:
-            weights, self.prices = found[0], Prices(found[1] * unit / sizes)
+            weights = found[0]
+            self.prices = Prices(found[1] * unit / sizes)
             self.best = self._mixed(weights)
         elif (found := _cheapest_mix(lines, 0 * objectives, may_miss=True)) is not None:
-            weights, self.prices = found[0], self._raised(tried, found[1] / sizes)
+            weights = found[0]
+            self.prices = self._raised(tried, found[1] / sizes)
             # A mix may miss the limits by less than the tolerance.
             closest = self._mixed(weights)
             self.best = closest if self._limits.are_met(closest) else None
@@ -153,7 +157,9 @@ class Mix:
         used = [(own, point) for own, point in zip(weights, self.points, strict=True) if own > 0]
         if len(used) == 1:
             return used[0][1]
-        program, stage, first = self._limits.problem.program, self._limits.stage, used[0][1]
+        program = self._limits.problem.program
+        stage = self._limits.stage
+        first = used[0][1]
         # In this form, a value that all points share stays exactly as it is.
         x = first.x + sum(own * (point.x - first.x) for own, point in used)
         recourse = np.array(first.recourse)
@@ -166,7 +172,8 @@ class Mix:
     def _raised(self, tried: Prices, direction: Array) -> Prices:
         """`direction` prices the limits so that every point so far has to pay."""
         if not tried.rows.any():
-            program, last = self._limits.problem.program, self.points[-1]
+            program = self._limits.problem.program
+            last = self.points[-1]
             size = objective_size(program, last.objective)
             size = size or float(np.abs(program.cost) @ program.typical)
             # Without a price, nothing keeps a variable of these rows from absurd values.
@@ -192,7 +199,10 @@ def recourse_within_limits(
 ) -> Array:
     """The cheapest recourse at x that meets the limits, or else one that comes close."""
     limits = MeanLimits(problem)
-    stage, rows, mix, bound = limits.stage, limits.rows, Mix(limits), -np.inf
+    stage = limits.stage
+    rows = limits.rows
+    mix = Mix(limits)
+    bound = -np.inf
     may_mix = problem.nonconvex is None and not stage.both.integer[stage.first_size :].any()
     for _ in range(_MOST_POLICY_ROUNDS):
         prices = mix.prices
@@ -244,5 +254,6 @@ def _weighted_sum(parts: list[Terms], factors: list[float]) -> Terms:
     values = sum_by(place.ravel(), stacked.coefficient * weights[stacked.row], pairs.shape[1])
     curves = {row: curve for row, curve in stacked.curves.items() if factors[row]}
     curve = Node("sum", tuple(curves.values()), tuple(factors[row] for row in curves))
-    row, (variable, feature) = np.zeros(len(values), dtype=int), pairs
+    row = np.zeros(len(values), dtype=int)
+    (variable, feature) = pairs
     return Terms(1, stacked.width, row, variable, feature, values, {0: curve} if curves else {})

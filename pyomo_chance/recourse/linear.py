@@ -93,7 +93,8 @@ class LinearRecourse:
         # Whether the multipliers that `priced` gives for one scenario hold in the others too.
         self.shares_multipliers = lp.is_fixed
         # Rays hold whatever the first stage and the budgets, so searches on one stage share them.
-        no_rays, own = Multipliers(np.empty((0, self.terms.count)), np.empty(0)), None
+        no_rays = Multipliers(np.empty((0, self.terms.count)), np.empty(0))
+        own = None
         if lp.random_cells is not None:
             no_rays.picks = np.empty((0, stage.count), dtype=np.int32)
             own = OwnRays(stage.count, self._mixer.variables, self.owner, len(stage.chances))
@@ -188,16 +189,19 @@ class LinearRecourse:
 
         If `hasty`, it stops at the first new rays, and the mask means nothing unless all is true.
         """
-        has_one, known = np.zeros(len(scenarios), dtype=bool), len(self.rays)
+        has_one = np.zeros(len(scenarios), dtype=bool)
+        known = len(self.rays)
         # The tightest scenarios go first, in growing blocks, since their rays may settle the rest.
         closeness = self._closeness(self.rays, x, scenarios, dropped)
-        order, is_open = np.argsort(-closeness, kind="stable"), closeness <= 0
+        order = np.argsort(-closeness, kind="stable")
+        is_open = closeness <= 0
         size = _NUMBERS_IN_A_FIRST_BLOCK // self.terms.count + 1
         if self.has_own_rays:
             size = max(len(order) // _PARTS_FOR_OWN_RAYS, _FEWEST_OWN_RAYS) if hasty else len(order)
         while len(order := order[is_open[order]]):
             block, order = order[:size], order[size:]
-            is_open[block], size = False, min(4 * size, _NUMBERS_AT_ONCE // self.terms.count + 1)
+            is_open[block] = False
+            size = min(4 * size, _NUMBERS_AT_ONCE // self.terms.count + 1)
             has_one[block] = self._feasible(x, scenarios[block], dropped[block], hasty)
             if hasty and len(self.rays) > known:
                 break
@@ -293,7 +297,8 @@ class LinearRecourse:
         """The rays' values, a few rays at a time: one line a scenario and one column a ray."""
         x, own = x[: self.stage.first_size], self._own
         step = max(_NUMBERS_AT_ONCE // max(len(scenarios), self.terms.count), 1)
-        features, dropping = self.stage.features[scenarios], np.flatnonzero(dropped.any(axis=1))
+        features = self.stage.features[scenarios]
+        dropping = np.flatnonzero(dropped.any(axis=1))
         for start in range(0, len(rays), step):
             part = rays[start : start + step]
             if own is not None and part.picks is not None:
@@ -351,7 +356,8 @@ class LinearRecourse:
         return self._unscaled(points)
 
     def _unscaled(self, points: Array) -> Array:
-        both, later = self.stage.both, slice(self.stage.first_size, None)
+        both = self.stage.both
+        later = slice(self.stage.first_size, None)
         return np.clip(points * self._unit, both.lower[later], both.upper[later])
 
     def priced(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Multipliers]:
@@ -361,7 +367,8 @@ class LinearRecourse:
 
     def _optima(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Array]:
         limits = -self.excess(x, scenarios, dropped)
-        points, duals = np.full((len(limits), self.stage.size), np.nan), np.zeros(limits.shape)
+        points = np.full((len(limits), self.stage.size), np.nan)
+        duals = np.zeros(limits.shape)
         is_open = self._closeness(self.rays, x, scenarios, dropped) <= 0
         # The rows hold exactly where they can, so that the tolerance is no source of gain.
         for family, is_eased in ((own, eased) for own in self._pricers for eased in (False, True)):
@@ -371,14 +378,17 @@ class LinearRecourse:
             failed = [np.empty(0, int)]
             for places, solved in family.waves(eased, scenarios, is_open, len(self.rays) > 0):
                 is_found = ~np.isnan(solved.points[:, 0])
-                found, unbounded = places[is_found], places[solved.is_unbounded]
+                found = places[is_found]
+                unbounded = places[solved.is_unbounded]
                 points[found], duals[found] = solved.points[is_found], solved.duals[is_found]
-                self._witnesses[scenarios[found]], is_open[found] = points[found], False
+                self._witnesses[scenarios[found]] = points[found]
+                is_open[found] = False
                 if len(unbounded):
                     own, pattern = scenarios[unbounded], dropped[unbounded]
                     require_irrelevant(self.stage, self.may_drop, own, pattern)
                     self.feasible(x, own, pattern)
-                    points[unbounded], is_open[unbounded] = self._witnesses[own], False
+                    points[unbounded] = self._witnesses[own]
+                    is_open[unbounded] = False
                 failed.append(places[is_open[places]])
                 # Shared rays of these failures may spare later scenarios their solves.
                 if not self.has_own_rays and len(failed[-1]):

@@ -56,7 +56,8 @@ class MeanCost:
         self._uses = np.zeros((depth, stage.count, chances), dtype=bool)
         self._filled = np.zeros(stage.count, dtype=int)
         # When each cut was last the highest of its scenario. The one unused longest makes room.
-        self._last_needed, self._now = np.zeros((depth, stage.count), dtype=np.int32), 0
+        self._last_needed = np.zeros((depth, stage.count), dtype=np.int32)
+        self._now = 0
         self._most_shared = int(
             np.clip(_SHARED_NUMBERS // stage.count, _FEWEST_SHARED, _MOST_SHARED)
         )
@@ -69,12 +70,14 @@ class MeanCost:
         """Keep the optimal multipliers of these scenarios."""
         is_useful = np.isfinite(multipliers.floors)
         if not is_useful.all():
-            scenarios, multipliers = scenarios[is_useful], multipliers[np.flatnonzero(is_useful)]
+            scenarios = scenarios[is_useful]
+            multipliers = multipliers[np.flatnonzero(is_useful)]
         if not len(scenarios):
             return
         recourse, depth = self._recourse, len(self._cuts)
         cuts = self._lines_of(recourse.rows_of(multipliers, scenarios))
-        uses, filled = recourse.users(multipliers), self._filled[scenarios]
+        uses = recourse.users(multipliers)
+        filled = self._filled[scenarios]
         slots = np.where(filled < depth, filled, self._last_needed[:, scenarios].argmin(axis=0))
         self._now += 1
         self._cuts[slots, scenarios], self._uses[slots, scenarios] = cuts, uses
@@ -117,7 +120,8 @@ class MeanCost:
     def at(self, x: Array, scenarios: Array, dropped: Array) -> tuple[Array, Array]:
         """Each scenario's modelled cost, minus infinity without any cut, and its highest cut."""
         seen = np.append(x[self.columns], 1.0)
-        values, slots = np.full(len(scenarios), -np.inf), np.zeros(len(scenarios), dtype=int)
+        values = np.full(len(scenarios), -np.inf)
+        slots = np.zeros(len(scenarios), dtype=int)
         filled, drops = self._filled[scenarios], dropped.any()
         for slot in range(filled.max(initial=0)):
             places = np.flatnonzero(filled > slot)
@@ -129,7 +133,8 @@ class MeanCost:
             else:
                 own = (self._cuts[slot] @ seen)[scenarios[places]]
             is_higher = own >= values[places]
-            values[places[is_higher]], slots[places[is_higher]] = own[is_higher], slot
+            values[places[is_higher]] = own[is_higher]
+            slots[places[is_higher]] = slot
         self._last_needed[slots, scenarios] = self._now
         cuts = self._cuts[slots, scenarios]
         if len(self._shared_keys):

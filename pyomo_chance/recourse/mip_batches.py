@@ -40,10 +40,8 @@ class MipBatches:
         self._cost = None if stage.cost is None else _Entries(stage.cost, stage)
         both, later = stage.both, slice(stage.first_size, None)
         integer, lower, upper = both.integer[later], both.lower[later], both.upper[later]
-        lower, upper = (
-            np.where(integer, np.ceil(lower), lower),
-            np.where(integer, np.floor(upper), upper),
-        )
+        lower = np.where(integer, np.ceil(lower), lower)
+        upper = np.where(integer, np.floor(upper), upper)
         self._mip = ScenarioMip(
             self._matrix.row, self._matrix.column, lower, upper, integer, easing
         )
@@ -64,7 +62,8 @@ class MipBatches:
         self, x: Array, scenarios: Array, dropped: Array, is_priced: bool
     ) -> tuple[Array, Array]:
         """The recourse, NaN where none was found, and a mask of the scenarios left undecided."""
-        run, size = self._run, _PRICED_BATCH if is_priced else _BATCH
+        run = self._run
+        size = _PRICED_BATCH if is_priced else _BATCH
         points = np.full((len(scenarios), self._stage.size), np.nan)
         is_open = np.ones(len(scenarios), dtype=bool)
         parts = [slice(start, start + size) for start in range(0, len(scenarios), size)]
@@ -82,7 +81,8 @@ class MipBatches:
         return points, is_open
 
     def _lines(self, x: Array, scenarios: Array, dropped: Array, is_priced: bool) -> Lines:
-        stage, features = self._stage, self._stage.features[scenarios]
+        stage = self._stage
+        features = self._stage.features[scenarios]
         limits = -np.ascontiguousarray(self._terms.at(stage.first_stage_of(x))(features))
         limits[np.pad(dropped, ((0, 0), (0, 1)))[:, self._owner]] = np.inf
         costs = np.zeros((len(scenarios), stage.size))

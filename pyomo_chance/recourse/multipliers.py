@@ -52,7 +52,8 @@ class Mixer:
     """It adds up the scaled rows of ``g(x, s)``. A *key* is a variable times a feature."""
 
     def __init__(self, terms: Terms, scale: Array, first_size: int) -> None:
-        is_first, self._width = terms.variable < first_size, terms.width
+        is_first = terms.variable < first_size
+        self._width = terms.width
         variable, feature = (
             np.append(own[is_first], ONE) for own in (terms.variable, terms.feature)
         )
@@ -60,7 +61,8 @@ class Mixer:
         # The first key is the constant.
         self._variable, self._feature = (own - 1 for own in np.divmod(keys, terms.width + 1))
         row = terms.row[is_first]
-        values, shape = terms.coefficient[is_first] / scale[row], (terms.count, len(keys))
+        values = terms.coefficient[is_first] / scale[row]
+        shape = (terms.count, len(keys))
         self._mixing = matrix_of(row, key[:-1], values, shape)
         # The variables that the rows have, after ONE.
         self.variables, self._first_keys = np.unique(self._variable, return_index=True)

@@ -22,7 +22,8 @@ class OwnRays:
         # Each ray's coefficients of the variables, of which the first is ONE.
         self.table = -1.0 * (variables == ONE)[None]
         # Which chance constraints each ray uses, and how far their tolerances let it be missed.
-        self.users, self.allowances = np.zeros((1, chances), dtype=bool), np.zeros(1)
+        self.users = np.zeros((1, chances), dtype=bool)
+        self.allowances = np.zeros(1)
         self._latest = np.zeros(count, dtype=np.int32)
 
     def add(self, scenarios: Array, table: Array, users: Array, allowances: Array) -> None:

@@ -30,7 +30,8 @@ def recourse_of(problem: Problem, run: Run) -> Recourse:
 def given_up(recourse: Recourse, x: Array, scenarios: Array) -> tuple[Array, Array]:
     """What each scenario must give up, and a mask of those that cannot meet the ordinary rows."""
     count = len(recourse.stage.chances)
-    dropped, is_lost = np.zeros((len(scenarios), count), dtype=bool), np.zeros(len(scenarios), bool)
+    dropped = np.zeros((len(scenarios), count), dtype=bool)
+    is_lost = np.zeros(len(scenarios), bool)
     failing = np.flatnonzero(~recourse.feasible(x, scenarios, dropped))
     dropped[failing] = True
     is_lost[failing] = (
@@ -50,7 +51,8 @@ def decided(
 
     `chosen` is what the search gave up, and `known` the recourse that it has for that.
     """
-    stage, everyone = recourse.stage, np.arange(recourse.stage.count)
+    stage = recourse.stage
+    everyone = np.arange(recourse.stage.count)
     if chosen is None:
         return recourse.cheapest(x, everyone, given_up(recourse, x, everyone)[0])
     dropped = chosen.copy()
@@ -63,7 +65,8 @@ def decided(
         # A scenario without weight costs nothing either way.
         is_free = ~(after > before + _FREE * np.abs(before)) | (stage.weights[scenarios] == 0)
         is_free &= ~np.isnan(after)
-        points[scenarios[is_free]], dropped[scenarios[~is_free], c] = tried[is_free], True
+        points[scenarios[is_free]] = tried[is_free]
+        dropped[scenarios[~is_free], c] = True
     return points
 
 

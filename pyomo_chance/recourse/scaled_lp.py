@@ -22,7 +22,8 @@ def cost_unit_of(stage: SecondStage) -> float:
     """The median size of a recourse variable's cost."""
     if stage.cost is None:
         return 1.0
-    cost, features = stage.cost, np.append(np.abs(stage.features).mean(axis=0), 1.0)
+    cost = stage.cost
+    features = np.append(np.abs(stage.features).mean(axis=0), 1.0)
     is_later = cost.variable >= stage.first_size
     sizes = np.abs(cost.coefficient) * features[cost.feature] * stage.both.typical[cost.variable]
     sizes = sum_by(cost.variable[is_later], sizes[is_later], stage.both.size)
@@ -47,14 +48,17 @@ def _coefficients(
     is_later = terms.variable >= stage.first_size
     row, variable, feature = (own[is_later] for own in (terms.row, terms.variable, terms.feature))
     value = terms.coefficient[is_later] * stage.both.typical[variable] / scale[row]
-    column, is_random = variable - stage.first_size, feature != ONE
+    column = variable - stage.first_size
+    is_random = feature != ONE
     cell = row * stage.size + column
     cells = np.unique(cell[is_random])
-    is_fixed, place = ~np.isin(cell, cells), np.searchsorted(cells, cell)
+    is_fixed = ~np.isin(cell, cells)
+    place = np.searchsorted(cells, cell)
     matrix = matrix_of(row[is_fixed], column[is_fixed], value[is_fixed], (terms.count, stage.size))
     if not len(cells):
         return matrix, None
-    shape, is_constant = (terms.width, len(cells)), ~is_fixed & ~is_random
+    shape = (terms.width, len(cells))
+    is_constant = ~is_fixed & ~is_random
     slopes = matrix_of(feature[is_random], place[is_random], value[is_random], shape)
     constant = sum_by(place[is_constant], value[is_constant], len(cells))
     return matrix, RandomEntries(cells // stage.size, cells % stage.size, slopes, constant)

@@ -28,7 +28,8 @@ class TabledRecourse:
     def cheapest(self, x: Array, scenarios: Array, dropped: Array) -> Array:
         """The recourse, one line a scenario; NaN where there is none, or no entry."""
         values = self._lookups.values(x)[scenarios]
-        points, known = np.full((len(scenarios), self.stage.size), np.nan), ~np.isnan(values).any(1)
+        points = np.full((len(scenarios), self.stage.size), np.nan)
+        known = ~np.isnan(values).any(1)
         points[known] = self._solver_at(x).cheapest(x, scenarios[known], dropped[known])
         is_solved = ~np.isnan(points).any(axis=1)
         points[np.ix_(is_solved, self._lookups.places)] = values[is_solved]
@@ -47,10 +48,8 @@ class TabledRecourse:
     def _filled(self, x: Array) -> Problem:
         """The problem in which each entry, alone and times a feature, is a feature."""
         stage, problem = self.stage, self._problem
-        values, columns = (
-            np.nan_to_num(self._lookups.values(x)),
-            stage.first_size + self._lookups.places,
-        )
+        values = np.nan_to_num(self._lookups.values(x))
+        columns = stage.first_size + self._lookups.places
         table = np.pad(stage.features, ((0, 0), (0, 1)), constant_values=1.0)
         place = dict(zip(columns.tolist(), range(len(columns)), strict=True))
         # The new features, by the variable and the feature that each is the product of.
@@ -67,7 +66,8 @@ class TabledRecourse:
             return Terms(terms.count, terms.width, *parts, terms.curves)
 
         rows = {c: with_data(problem.chances[c].terms) for c in stage.chances}
-        always, cost = with_data(stage.always.terms), stage.cost and with_data(stage.cost)
+        always = with_data(stage.always.terms)
+        cost = stage.cost and with_data(stage.cost)
         added = [values[:, place[column]] * table[:, feature] for column, feature in products]
         features = Features.of(np.column_stack([stage.features, *added]))
 
@@ -89,8 +89,10 @@ class TabledRecourse:
 
 def _with_pins(always: Chance, columns: Array, first_feature: int, sizes: Array) -> Chance:
     """A nonlinear term keeps its variables, so two rows hold each of those at its entry."""
-    row, signs = np.arange(2 * len(columns)), np.tile([1.0, -1.0], len(columns))
-    none, entries = np.full(len(row), ONE), first_feature + row // 2
+    row = np.arange(2 * len(columns))
+    signs = np.tile([1.0, -1.0], len(columns))
+    none = np.full(len(row), ONE)
+    entries = first_feature + row // 2
     pairs = (none, np.repeat(columns, 2)), (entries, none), (-signs, signs)
     variable, feature, coefficient = (np.column_stack(pair).ravel() for pair in pairs)
     pins = Terms(len(row), always.terms.width, np.repeat(row, 2), variable, feature, coefficient)

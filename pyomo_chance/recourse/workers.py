@@ -92,12 +92,15 @@ class LpFamily:
         looks = self.lp.may_share_bases and self._left_of_pause <= 0
         size, chunks = largest, _MOST_CHUNKS
         if looks or may_fail or self._latest is None:
-            size, chunks = max(largest // _FIRST_CHUNK_DIVISOR, 1), _CHUNKS_IN_A_FIRST_WAVE
+            size = max(largest // _FIRST_CHUNK_DIVISOR, 1)
+            chunks = _CHUNKS_IN_A_FIRST_WAVE
         # A basis that has stopped serving is forgotten, since each try of it takes time.
         serving = (basis for basis, uses in self._uses.items() if uses)
         bases = sorted(serving, key=self._uses.__getitem__, reverse=True)[:_MOST_BASES]
         self._uses = {basis: self._uses[basis] // 2 for basis in bases}
-        waiting, shared, solves = np.arange(len(limits)), 0, 0
+        waiting = np.arange(len(limits))
+        shared = 0
+        solves = 0
         while len(waiting := waiting[is_open[waiting]]):
             for basis in bases:
                 probe = limits[waiting[:: len(waiting) // _PROBE + 1]]
@@ -118,7 +121,8 @@ class LpFamily:
             found = {basis: uses for solved in results for basis, uses in solved.bases}
             self._uses.update(found)
             bases = sorted(found, key=found.__getitem__, reverse=True)
-            shared, solves = shared + sum(found.values()), solves + len(wave)
+            shared = shared + sum(found.values())
+            solves = solves + len(wave)
             points = np.vstack([solved.points for solved in results])
             duals = np.vstack([solved.duals for solved in results])
             yield wave, Solved(points, duals, np.hstack([own.is_unbounded for own in results]))

@@ -65,7 +65,9 @@ class VariableProbability(Requirement):
         eased, rows = self.with_easings(risks, least=-np.inf), []
         lower, upper = eased.program.lower.copy(), eased.program.upper.copy()
         for easing, (c, p) in enumerate(problem.probability_columns.items(), problem.program.size):
-            chance, risk, one = problem.chances[c], risks[c], 1 / problem.chances[c].count
+            chance = problem.chances[c]
+            risk = risks[c]
+            one = 1 / problem.chances[c].count
             knots = np.clip((risk + one) * np.geomspace(1 / width, width, _KNOTS) - one, 0, 1)
             knots = np.unique(np.clip([*knots, risk - one, risk + one], 0, max(chance.risk, risk)))
             slopes, levels = _concave_lines(knots, -_quantiles(chance, x, knots))

@@ -92,7 +92,8 @@ class Clock:
     @contextmanager
     def allowance(self, work: float) -> Iterator[None]:
         """Leave the block at its first solve after this much work."""
-        before, self.work_limit = self.work_limit, min(self.work_limit, self.work + work)
+        before = self.work_limit
+        self.work_limit = min(self.work_limit, self.work + work)
         try:
             with suppress(OutOfWork):
                 yield
@@ -102,7 +103,8 @@ class Clock:
     @contextmanager
     def loose(self, nodes: int = _LOOSE_NODES, gap: float = _LOOSE_GAP) -> Iterator[None]:
         """Within the block, integer masters without a node limit of their own stop early."""
-        before, self._loose_limits = self._loose_limits, Limits(nodes=nodes, gap=gap)
+        before = self._loose_limits
+        self._loose_limits = Limits(nodes=nodes, gap=gap)
         try:
             yield
         finally:

@@ -33,7 +33,8 @@ class Float32Filter:
 
     def violated(self, values: RowValues) -> Tail | None:
         """The scenarios with a positive outcome, or None if the copy cannot serve this point."""
-        weights, constant = values.weights[:-1, 0], float(values.weights[-1, 0])
+        weights = values.weights[:-1, 0]
+        constant = float(values.weights[-1, 0])
         if not self._load(np.flatnonzero(weights).tolist()):
             return None
         with np.errstate(invalid="ignore"):

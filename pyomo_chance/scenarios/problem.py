@@ -115,12 +115,14 @@ class Problem:
         """Each constraint's failing scenarios, with those in which its guard fails."""
         if self.guard is None:
             return failing
-        pairs, broken = zip(self.chances, failing, strict=True), failing[self.guard]
+        pairs = zip(self.chances, failing, strict=True)
+        broken = failing[self.guard]
         return [np.union1d(own, broken) if chance.is_guarded else own for chance, own in pairs]
 
     def seen_by_recourse(self) -> Array:
         """A mask of the columns that the second stage uses, with that of its mean cost."""
-        is_seen, stage = np.zeros(self.program.size, dtype=bool), self.stage
+        is_seen = np.zeros(self.program.size, dtype=bool)
+        stage = self.stage
         if stage is not None:
             rows = [stage.always.terms, *(self.chances[c].terms for c in stage.chances)]
             if stage.cost is not None:
@@ -168,7 +170,8 @@ class Problem:
 
     def with_void(self, numbers: Iterable[int]) -> Problem:
         """The problem in which these constraints ask nothing, and all keep their numbers."""
-        chances, no_features = list(self.chances), Features.of(np.zeros((1, 0)))
+        chances = list(self.chances)
+        no_features = Features.of(np.zeros((1, 0)))
         for c in numbers:
             ones, row = np.ones(1), Terms.of_constant(-1.0, 0)
             chances[c] = Chance(
@@ -190,7 +193,8 @@ class Problem:
         """The problem with fixed budgets, and no variable probability above what they ensure."""
         if not self.probability_columns:
             return self
-        chances, upper = list(self.chances), self.program.upper.copy()
+        chances = list(self.chances)
+        upper = self.program.upper.copy()
         for c, column in self.probability_columns.items():
             chance = chances[c].at_risk(float(np.clip(risks[c], 0.0, chances[c].risk)))
             is_weighted = chance.masses is not None

@@ -90,7 +90,8 @@ class Tail:
             ranked.masses = np.minimum(after, stop) - np.maximum(after - ranked.weights, start)
             return ranked[ranked.masses > 0]
         stop = min(stop, len(self))
-        first, last = len(self) - int(np.ceil(stop)), len(self) - 1 - int(start)
+        first = len(self) - int(np.ceil(stop))
+        last = len(self) - 1 - int(start)
         top = _ranked_between(self.outcomes, first, last)
         band = self[top]
         band.masses = np.ones(len(band))
@@ -104,7 +105,8 @@ def _ranked_between(values: Array, first: int, last: int) -> Array:
     # Selecting values is several times faster than selecting places, and two selections with one
     # pivot each are faster than one with two.
     upper = np.partition(values, first)[first:]
-    low, high = upper[0], np.partition(upper, last - first)[last - first]
+    low = upper[0]
+    high = np.partition(upper, last - first)[last - first]
     places = np.flatnonzero((values >= low) & (values <= high))
     if len(places) == last - first + 1:
         return places

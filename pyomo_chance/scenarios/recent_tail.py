@@ -36,10 +36,8 @@ class RecentTail:
         wide = int(_WIDENING * self._rank)
         outcomes = chance.values_at(x).worst(chance.pilot.features)
         ranked = np.sort(np.partition(outcomes, -wide)[-wide:])
-        tail, cover = (
-            outcomes > ranked[-self._rank],
-            outcomes > ranked[0],
-        )
+        tail = outcomes > ranked[-self._rank]
+        cover = outcomes > ranked[0]
         has_settled = self._last_cover is not None and self._last_cover[tail].all()
         self._last_cover = cover
         if self._working is None or not tail.any() or (~self._working[1][tail]).sum() > 1:

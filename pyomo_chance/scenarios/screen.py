@@ -74,7 +74,8 @@ class Screen:
 
     def _follow(self, x: Array) -> None:
         """Drop the working sets that x has left, and add a smaller one as the steps shrink."""
-        weights, nested = self._chance.values_at(x).weights[:, 0], self._nested
+        weights = self._chance.values_at(x).weights[:, 0]
+        nested = self._nested
         self._recent.append(weights)
         reach = max(3 * max(self._distance(weights, other) for other in self._recent), 1e-6)
         self._nested = nested = list(

@@ -97,7 +97,8 @@ class SecondStage:
     def on(self, scenarios: Array) -> SecondStage:
         weights = self.weights[scenarios] / self.weights[scenarios].sum()
         labels = scenarios if self.labels is None else self.labels[scenarios]
-        always, lookups = self.always.on(scenarios, 0), self.lookups and self.lookups.on(scenarios)
+        always = self.always.on(scenarios, 0)
+        lookups = self.lookups and self.lookups.on(scenarios)
         whole = replace(self, searched=None, averaged={})
         return replace(whole, always=always, weights=weights, labels=labels, lookups=lookups)
 
@@ -130,14 +131,13 @@ class SecondStage:
     ) -> Array:
         """The rows, one line a scenario, at x and at that scenario's line of `recourse`."""
         x = x[: self.first_size]
-        features, is_later = self.features[scenarios], terms.variable >= self.first_size
+        features = self.features[scenarios]
+        is_later = terms.variable >= self.first_size
         earlier = replace(terms, coefficient=terms.coefficient * ~is_later, curves={})
         values = earlier.at(self.first_stage_of(x))(features)
         row, feature = terms.row[is_later], terms.feature[is_later]
-        column, coefficient = (
-            terms.variable[is_later] - self.first_size,
-            terms.coefficient[is_later],
-        )
+        column = terms.variable[is_later] - self.first_size
+        coefficient = terms.coefficient[is_later]
         rows, first = np.unique(row, return_index=True)
         step = max(NUMBERS_AT_ONCE // max(len(row), 1), 1)
         for start in range(0, len(features) if len(row) else 0, step):
@@ -159,7 +159,9 @@ class SecondStage:
         """The first stage's values, with the mean cost and the means of this recourse in theirs."""
         if self.cost is None:
             return x
-        counts, costs, x = self.weights > 0, self.costs(x, recourse), x.copy()
+        counts = self.weights > 0
+        costs = self.costs(x, recourse)
+        x = x.copy()
         if self.searched is not None:
             # A held-out scenario that the rules leave without recourse has no cost to count.
             counts &= ~np.isnan(costs)
@@ -188,7 +190,8 @@ class SecondStage:
 
 def _rows_on(always: Chance, columns: Array) -> Chance:
     """The rows that have no other columns, or else one row that always holds."""
-    terms, is_kept = always.terms, np.ones(always.terms.count, dtype=bool)
+    terms = always.terms
+    is_kept = np.ones(always.terms.count, dtype=bool)
     is_kept[terms.row[~np.append(columns, True)[terms.variable]]] = False
     for row, curve in terms.curves.items():
         is_kept[row] &= columns[list(variables_of(curve))].all()

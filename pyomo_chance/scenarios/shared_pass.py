@@ -22,7 +22,8 @@ class SharedPass:
         """For each constraint, what `Chance.above` gives."""
         if len(self._chances) == 1:
             return [self._chances[0].above(x)]
-        values, owner = self._terms.at(x, self._threshold, self._scale), self._owner
+        values = self._terms.at(x, self._threshold, self._scale)
+        owner = self._owner
         count = self._features.count
 
         def scan(chunk: Array, start: int) -> tuple[Array, Array]:

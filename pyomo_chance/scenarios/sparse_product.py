@@ -12,7 +12,8 @@ class SparseProduct:
         self._matrix = None
         if not (np.diff(row) == 0).any():
             # With at most one feature a row, SciPy is not worth its import.
-            self._columns, self._weights = np.zeros(count, dtype=int), np.zeros(count)
+            self._columns = np.zeros(count, dtype=int)
+            self._weights = np.zeros(count)
             self._columns[row], self._weights[row] = feature, weight
             return
         from scipy.sparse import csr_array

@@ -56,7 +56,8 @@ def _by_transport(chance: Chance, x: Array, norms: Array, tolerance: float, ease
 
     distances = np.concatenate(chance.features.map(nearest, chance.terms.count))
     order = np.argsort(distances)
-    distances, shares = distances[order], chance.mass_of(order) / chance.total_mass
+    distances = distances[order]
+    shares = chance.mass_of(order) / chance.total_mass
     spent = np.append(0.0, np.cumsum(shares * distances))
     whole = int(np.searchsorted(spent, chance.ambiguity.radius, side="right")) - 1
     if whole == len(order):

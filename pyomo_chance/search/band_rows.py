@@ -74,7 +74,8 @@ def band_points(
     is_coarse = band.search.problem.most_scenarios < search.problem.most_scenarios
     x = band.converge(relaxed, slack=_COARSE_SLACK if is_coarse else 1)
     if x is not None and is_coarse:
-        coarse, band = band, _Band(_subsampled(search, _LAST_FAILURES), width, steps, work)
+        coarse = band
+        band = _Band(_subsampled(search, _LAST_FAILURES), width, steps, work)
         band.start_from(coarse)
         finer = band.converge(relaxed, x)
         x = x if finer is None else finer
@@ -142,7 +143,8 @@ class _Band:
         shares = (STEP, 2 * STEP, 1.0) if self.search.problem.nonconvex is None else (1.0,)
         until = self.search.clock.work + self._work
         for _ in range(self._steps):
-            before, point = point, cuts.solve(rough=bool(self.search.problem.epigraphs))
+            before = point
+            point = cuts.solve(rough=bool(self.search.problem.epigraphs))
             if point is None or (before is not None and np.array_equal(point.x, before.x)):
                 break
             self._answers.append(point.x)
@@ -155,7 +157,8 @@ class _Band:
             if not missed or self.search.clock.work > until:
                 break
             cuts.add(missed)
-        self._rows, self.has_converged = cuts.rows(), point is not None
+        self._rows = cuts.rows()
+        self.has_converged = point is not None
         return centre
 
     def move(self, x: Array) -> Array | None:
@@ -199,12 +202,16 @@ class _Band:
         start nearest the relaxed point, and change in a few places at a time.
         """
         x = last = projection(self.search, relaxed)
-        best, flips, failures = None, _FIRST_FLIPS, 0
+        best = None
+        flips = _FIRST_FLIPS
+        failures = 0
         seen: set[bytes] = set()
         while last is not None and len(seen) < _MOST_INTEGER_SOLVES:
             if x is not None:
                 seen.add(x[program.integer].tobytes())
-                refined, last, failures = self._refined(program, x), x, failures + 1
+                refined = self._refined(program, x)
+                last = x
+                failures = failures + 1
                 if refined is not None and (
                     best is None or program.objective(refined) < program.objective(best)
                 ):

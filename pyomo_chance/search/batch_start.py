@@ -45,7 +45,9 @@ def start_from_batches(
         size = 1
     clock = search.clock
     until = clock.work + _PASSES * len(order) * recourse.work_of_a_solve
-    optima, weights, used = [], [], 0
+    optima = []
+    weights = []
+    used = 0
     with suppress(GaveUp, LicenceLimit):
         while True:
             before = clock.work

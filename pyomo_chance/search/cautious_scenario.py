@@ -58,7 +58,8 @@ class CautiousScenario:
     def __init__(self, search: Search, search_others: Callable[[Search], None]) -> None:
         self._search, self._search_others = search, search_others
         self._requirement = search.requirement(WithRecourse)
-        self._stage, self._few = self._requirement.stage, FewScenarios(search.problem)
+        self._stage = self._requirement.stage
+        self._few = FewScenarios(search.problem)
         self._checker = Checker(search)
         # The real scenarios in the model: those that keep all rows, and those with the ordinary.
         self._kept: list[int] = []
@@ -174,7 +175,8 @@ class CautiousScenario:
 
     def bisect(self, integers: Array | None = None) -> None:
         """With a recourse cost, the best factor may lie above the least safe one."""
-        program, has_cost = self._search.program, self._stage.cost is not None
+        program = self._search.program
+        has_cost = self._stage.cost is not None
         low, high, least = _LEAST_FACTOR, _MOST_FACTOR, np.inf
         close = _CLOSE_IF_LAST if self._has_dense_cuts else _CLOSE
         safe: list[Trial] = []
@@ -193,7 +195,9 @@ class CautiousScenario:
                 if safe and factor > self.factor:
                     high = factor
                 else:
-                    low, unsafe, self._highest = factor, trial, max(self._highest, factor)
+                    low = factor
+                    unsafe = trial
+                    self._highest = max(self._highest, factor)
             elif (value := self._checker.estimate(trial)) < least or not has_cost:
                 if safe:
                     low, high = (low, self.factor) if factor < self.factor else (self.factor, high)
@@ -228,7 +232,8 @@ class CautiousScenario:
         while (before := search.best) is not None and search.clock.work < until:
             start = trial = self._checker.check(before.x, is_hasty=False)
             for column in columns:
-                x, failing = trial.x.copy(), self._checker.order[trial.dropped.any(axis=1)]
+                x = trial.x.copy()
+                failing = self._checker.order[trial.dropped.any(axis=1)]
                 x[column] = 1 - x[column]
                 if search.clock.work >= until or not len(failing):
                     break

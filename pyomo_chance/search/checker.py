@@ -46,7 +46,8 @@ class Checker:
     """It takes the scenarios in one random `order`, so that any two trials can be compared."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._requirement = search, search.requirement(WithRecourse)
+        self._search = search
+        self._requirement = search.requirement(WithRecourse)
         self._stage = self._requirement.stage
         # A generator of its own leaves the draws of the other moves as they are.
         self.order = np.random.default_rng(0).permutation(np.flatnonzero(self._stage.weights))
@@ -57,12 +58,14 @@ class Checker:
         """A hasty check stops once its verdict is very likely."""
         order, budgets = self.order, self._budgets(x)
         weights, chances = self._stage.weights[order], len(budgets)
-        dropped, is_lost = np.zeros((0, chances), dtype=bool), np.zeros(0, dtype=bool)
+        dropped = np.zeros((0, chances), dtype=bool)
+        is_lost = np.zeros(0, dtype=bool)
         while True:
             done = len(is_lost)
             batch = order[done : max(2 * done, _FIRST_BATCH) if is_hasty else None]
             more = given_up(self._requirement.solver, x, batch)
-            dropped, is_lost = np.vstack([dropped, more[0]]), np.append(is_lost, more[1])
+            dropped = np.vstack([dropped, more[0]])
+            is_lost = np.append(is_lost, more[1])
             seen = weights[: len(is_lost)]
             failing, expected = seen @ dropped, budgets * seen.sum()
             error = _PLAIN * np.sqrt(budgets * (seen @ seen))
@@ -89,11 +92,16 @@ class Checker:
         )
         if low.is_safe or not high.is_safe:
             return low if low.is_safe else high
-        weights, solver, before = self._stage.weights[self.order], self._requirement.solver, 0
+        weights = self._stage.weights[self.order]
+        solver = self._requirement.solver
+        before = 0
         for _ in range(_STEPS_ALONG_A_LINE):
-            x, dropped, is_lost = (low.x + high.x) / 2, high.dropped.copy(), high.is_lost.copy()
+            x = (low.x + high.x) / 2
+            dropped = high.dropped.copy()
+            is_lost = high.is_lost.copy()
             differ = (low.dropped != high.dropped).any(axis=1) | low.is_lost
-            is_a_jump, before = differ.sum() == before > _PROBED, differ.sum()
+            is_a_jump = differ.sum() == before > _PROBED
+            before = differ.sum()
             if is_a_jump and given_up(solver, x, self.order[differ][:_PROBED])[0].any(1).all():
                 low = replace(low, x=x)
                 continue
@@ -102,7 +110,8 @@ class Checker:
             is_safe = not is_lost.any() and bool((weights @ dropped <= self._budgets(x)).all())
             middle = Trial(x, self.order, dropped, is_lost, is_safe)
             low, high = (low, middle) if is_safe else (middle, high)
-        back, least = safe.x - high.x, _TOLERANCES_BACK * program.tolerance
+        back = safe.x - high.x
+        least = _TOLERANCES_BACK * program.tolerance
         share = max(_STEP_BACK, least / np.abs(back).max(initial=least))
         return replace(high, x=high.x + share * back, value=None)
 
@@ -123,7 +132,8 @@ class Checker:
             return trial.value
         stage, x = self._stage, trial.x.copy()
         if stage.cost is not None:
-            solver, scenarios = self._requirement.solver, self.order[:_SCENARIOS_FOR_COST]
+            solver = self._requirement.solver
+            scenarios = self.order[:_SCENARIOS_FOR_COST]
             recourse = solver.cheapest(x, scenarios, given_up(solver, x, scenarios)[0])
             costs = stage.costs(x, recourse, scenarios)
             x[stage.cost_column] = np.average(costs, weights=stage.weights[scenarios])

@@ -40,7 +40,8 @@ def conflict_among_rows(search: Search) -> Conflict | None:
 
 
 def _priced_rows(pool: Pool, count: int) -> list[int]:
-    duals, rows = pool.master.duals(np.arange(count)), pool.program.rows
+    duals = pool.master.duals(np.arange(count))
+    rows = pool.program.rows
     if duals is None:
         return []
     sizes = max_by(rows.row, np.abs(rows.value) * pool.program.unit[rows.column], count)

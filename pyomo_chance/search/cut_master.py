@@ -84,7 +84,9 @@ class CutMaster:
         """`search` has the first stage's own chance constraints, which give up what they do at
         the point `near`. The rows of rays are tightened by the `margin`."""
         self._program, self._margin = program, margin
-        self._size, self._discarded, self._convex = program.size, discards_at(search, near), []
+        self._size = program.size
+        self._discarded = discards_at(search, near)
+        self._convex = []
         for chance, mask in zip(search.chances, self._discarded, strict=True):
             if chance.ball is not None:
                 self._convex.append(convex_part_at(chance, near))
@@ -161,7 +163,8 @@ class CutMaster:
             return False
         worst, values = recourse.worst_for_rays(rays, x, scenarios, self._dropped[scenarios])
         if recourse.has_fixed_slopes:
-            self._rays_in_rows, is_due = len(recourse.rays), values > -_IDLE
+            self._rays_in_rows = len(recourse.rays)
+            is_due = values > -_IDLE
         else:
             is_due = values > rays.lines @ recourse.tolerances / 2
         if is_due.any():
@@ -190,10 +193,13 @@ class CutMaster:
         if self._cost is None:
             return Point(x, program.objective(x))
         costs, own = self._model_at(x)
-        count, width, column = len(self._shares), own.shape[1], self._stage.cost_column
+        count = len(self._shares)
+        width = own.shape[1]
+        column = self._stage.cost_column
         cells = self._group[:, None] * width + np.arange(width)
         cuts = sum_by(cells.ravel(), (own * self._weights[:, None]).ravel(), count * width)
-        cuts, means = cuts.reshape(count, width), sum_by(self._group, costs * self._weights, count)
+        cuts = cuts.reshape(count, width)
+        means = sum_by(self._group, costs * self._weights, count)
         groups = np.flatnonzero(
             means > self._heights(x)[1] + _NOISE * np.abs(means).clip(max=_IDLE)
         )

@@ -33,7 +33,8 @@ class Cuts:
     def add(self, batches: Iterable[Rows]) -> None:
         batches = [rows for rows in batches if len(rows)]
         if batches:
-            ids, ends = self.pool.cut(Rows.stack(batches)), accumulate(map(len, batches))
+            ids = self.pool.cut(Rows.stack(batches))
+            ends = accumulate(map(len, batches))
             pairs = zip(batches, ends, strict=True)
             self._batches += [(rows, ids[end - len(rows) : end], 0) for rows, end in pairs]
 

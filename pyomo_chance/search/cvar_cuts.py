@@ -145,7 +145,8 @@ class _Cutter:
                 for name, row in zip(tail.scenarios.tolist(), rows.tolist(), strict=True)
             ]
         )
-        t, u = lifted[self._t], lifted[self._t + 1 : self._t + 1 + self._groups]
+        t = lifted[self._t]
+        u = lifted[self._t + 1 : self._t + 1 + self._groups]
         masses = chance.mass_of(tail.scenarios)
         outcomes = tail.outcomes + (chance.threshold / chance.scale)[rows]
         missed = np.bincount(group, masses * (outcomes - t), self._groups) > u + 1e-9

@@ -40,7 +40,9 @@ def directions(problem: Problem, restricted: Program) -> Problem:
 
 def improves_for_ever(problem: Problem, x: Array, direction: Array) -> bool:
     """Whether a feasible x stays feasible, and gains, all along a direction."""
-    program, rows, sizes = problem.program, problem.program.rows, np.abs(direction)
+    program = problem.program
+    rows = problem.program.rows
+    sizes = np.abs(direction)
     if problem.has_curves or program.cost @ direction >= -_CANCELLED * np.abs(program.cost) @ sizes:
         return False
     if np.isfinite(np.where(direction > 0, program.upper, program.lower))[direction != 0].any():

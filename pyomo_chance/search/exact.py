@@ -78,7 +78,9 @@ def solve_exact(search: Search, model: ExactModel, limits: Limits) -> Solution:
 
 def _gap_for(search: Search) -> float:
     """The solver's gap is relative to the objective without its constant, which may be larger."""
-    gap, best, offset = Limits().gap, search.best, search.program.offset
+    gap = Limits().gap
+    best = search.best
+    offset = search.program.offset
     if best is None or best.objective == offset:
         return 0.0 if offset else gap
     return gap * objective_size(search.program, best.objective) / abs(best.objective - offset)
@@ -95,7 +97,8 @@ def _clean(search: Search, model: ExactModel, solved: Array, point: Point) -> No
     """Solve over the scenarios that the binaries keep, since M magnifies their tolerance."""
     discarded = []
     for chance in search.chances:
-        mask, given_up = chance.weightless(), model.given_up(chance, solved)
+        mask = chance.weightless()
+        given_up = model.given_up(chance, solved)
         mask[chance.discards(point.x) if given_up is None else given_up] = True
         discarded.append(mask)
     if (stage := search.problem.stage) is not None:

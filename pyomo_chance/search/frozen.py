@@ -31,14 +31,18 @@ class FrozenRecourse:
     def __init__(self, search: Search, point: Point) -> None:
         own = search.requirement(WithRecourse)
         assert isinstance(own.solver, LinearRecourse) and point.recourse is not None
-        self._search, self._x, self._recourse, self._stage = search, point.x, own.solver, own.stage
+        self._search = search
+        self._x = point.x
+        self._recourse = own.solver
+        self._stage = own.stage
         self._subproblems = Subproblems.of(own.solver, own.chances, 0.0, search.clock.work)
         self._scenarios = np.flatnonzero(own.stage.weights)
         self._failing = own.failing_at(point)
 
     def on_rays(self, search: Search, c: int, x: Array) -> Chance:
         """The constraint `c` as rows of the first stage, which show what fails at x."""
-        place, recourse = self._stage.chances.index(c), self._recourse
+        place = self._stage.chances.index(c)
+        recourse = self._recourse
         dropped = self._failing[self._scenarios]
         dropped[:, place] = False
         recourse.feasible(x, self._scenarios, dropped)
@@ -75,7 +79,8 @@ class FrozenRecourse:
         """Whether it gives up scenarios that it could serve, because that is cheaper."""
         if c not in self._stage.chances or self._stage.cost is None:
             return False
-        place, dropped = self._stage.chances.index(c), self._failing.copy()
+        place = self._stage.chances.index(c)
+        dropped = self._failing.copy()
         failing = np.flatnonzero(dropped[:, place])
         dropped[:, place] = False
         return bool(self._recourse.feasible(self._x, failing, dropped[failing]).any())

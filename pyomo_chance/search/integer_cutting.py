@@ -44,7 +44,8 @@ def solve_with_integers(
         tried.add(key)
         point = cutting.solve(search, program.with_integers_at(x), near, goal, x)
         if point is not None:
-            goal, gained_at = replace(goal, cutoff=point.objective), clock.work
+            goal = replace(goal, cutoff=point.objective)
+            gained_at = clock.work
         return point
 
     def check_rounded_up(x: Array) -> None:

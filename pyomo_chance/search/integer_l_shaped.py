@@ -71,7 +71,8 @@ class IntegerCuts:
         self._binaries, self._scenarios = _columns_seen(search), np.flatnonzero(self._stage.weights)
         self._weights = self._stage.weights[self._scenarios]
         self._none_dropped = np.zeros((len(self._scenarios), len(self._stage.chances)), dtype=bool)
-        count, program = min(_GROUPS, len(self._scenarios)), search.program
+        count = min(_GROUPS, len(self._scenarios))
+        program = search.program
         self._group = np.arange(len(self._scenarios)) % count
         self._costs = program.size + np.arange(count)
         total = Rows.empty(1).plus(self._costs, 1.0, 0).plus(self._stage.cost_column, -1.0)
@@ -157,13 +158,16 @@ class IntegerCuts:
             missed = np.flatnonzero(values > 0)
             rows = relaxation.rows_of(relaxation.rays[missed], worst[missed])
         elif np.isfinite(multipliers.floors).all():
-            each, unit = relaxation.rows_of(multipliers, scenarios), relaxation.cost_unit
+            each = relaxation.rows_of(multipliers, scenarios)
+            unit = relaxation.cost_unit
             cuts = each.summed(self._group, unit * self._weights)
-            priced, rows = (cuts, unit * each.misses(x)), cuts.plus(self._costs, -1.0)
+            priced = (cuts, unit * each.misses(x))
+            rows = cuts.plus(self._costs, -1.0)
             self._note_candidate(x, priced[1])
         else:
             rows = Rows.empty()
-        self._master, self._priced[self._key(x)] = self._master.with_rows(rows), priced
+        self._master = self._master.with_rows(rows)
+        self._priced[self._key(x)] = priced
         return priced
 
     def _note_candidate(self, x: Array, costs: Array) -> None:
@@ -181,8 +185,11 @@ class IntegerCuts:
             if not self._relaxation.feasible(x, self._scenarios, self._none_dropped).all():
                 self._master = self._master.with_rows(elsewhere)
             return
-        cuts, costs, x = priced[0], priced[1].copy(), x.copy()
-        recourse, best = np.full((stage.count, stage.size), np.nan), search.best
+        cuts = priced[0]
+        costs = priced[1].copy()
+        x = x.copy()
+        recourse = np.full((stage.count, stage.size), np.nan)
+        best = search.best
         known = best.recourse if best is not None and self._key(best.x) == self._key(x) else None
         for part in np.array_split(np.arange(len(costs)), min(_PARTS, len(costs))):
             own, dropped = self._scenarios[part], self._none_dropped[part]

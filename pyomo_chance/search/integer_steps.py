@@ -56,7 +56,8 @@ class OrdinarySteps:
         self._by_step = np.argsort(self._step, kind="stable")
         self._starts = starts_of(self._step[self._by_step], self.none + 1)
         self._activity = rows.activity(x)
-        self._lower, self._upper = rows.lower - program.tolerance, rows.upper + program.tolerance
+        self._lower = rows.lower - program.tolerance
+        self._upper = rows.upper + program.tolerance
 
     def allowed(self, x: Array) -> Array:
         """A mask of the steps that stay within the bounds."""
@@ -72,7 +73,8 @@ class OrdinarySteps:
         broken = sum_by(step, breaks * 1.0, self.none)
         singles = np.flatnonzero(allowed & (broken == 0))
 
-        rising, falling = np.flatnonzero(value > 0), np.flatnonzero(value < 0)
+        rising = np.flatnonzero(value > 0)
+        falling = np.flatnonzero(value < 0)
         second, first = spans(starts_of(row[falling], len(self._activity)), row[rising])
         first, second = rising[first], falling[second]
         helps = (breaks[first] | breaks[second]) & (step[first] // 2 != step[second] // 2)
@@ -200,7 +202,8 @@ class OutcomeTable:
     def _failing(self, helping: Array, harming: Array) -> tuple[Array, int]:
         """The failing mass for each pair of steps, and how many numbers that took."""
         room = _ROUNDING - self._values.astype(np.float32) - self._effects[helping]
-        by_row, masses = self._effects[harming] > room[:, None], self._chance.masses
+        by_row = self._effects[harming] > room[:, None]
+        masses = self._chance.masses
         fails = by_row.any(axis=2) if self._chance.is_joint else by_row[:, :, 0]
         if masses is None:
             return np.add.reduce(fails.view(np.uint8), axis=2, dtype=np.uint16), by_row.size

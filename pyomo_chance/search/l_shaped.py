@@ -183,14 +183,16 @@ class Cutting:
             return self._solve_without_cost(search, program, near, goal.cutoff)
         master, centre = self.master, None
         master.load(search, program, near)
-        region, began = self._region(program, near if first is None else first), search.clock.work
+        region = self._region(program, near if first is None else first)
+        began = search.clock.work
         if not self._is_modelled or not np.isfinite(master.cut_cost(region.middle).objective):
             self._is_modelled, point = True, self._priced(search.point_at(region.middle))
             if point is not None and not search.chances and meets(program, point.x):
                 centre = self._accepted(point)
         work_of_a_step, proof_ends = 0.0, np.inf
         for _ in range(_MOST_STEPS):
-            gap, work_of_a_step = goal.gap, max(work_of_a_step, search.clock.work - began)
+            gap = goal.gap
+            work_of_a_step = max(work_of_a_step, search.clock.work - began)
             began = search.clock.work
             if self._shared.is_thrifty(began):
                 gap = max(gap, _LEAST_GAIN, self._shared.worthwhile * work_of_a_step)
@@ -275,7 +277,10 @@ class Cutting:
         """
         master, recourse, scenarios = self.master, self._recourse, self._everyone
         master.load(search, program, near)
-        margin, may_tighten, last, slow_steps = 0.0, True, -np.inf, 0
+        margin = 0.0
+        may_tighten = True
+        last = -np.inf
+        slow_steps = 0
         for _ in range(_MOST_STEPS):
             point = master.solve()
             if point is None and margin:
@@ -383,7 +388,8 @@ class Cutting:
         recourse, master, x, sample = self._recourse, self.master, step.x, self._sample
         cost = self._shared.cost
         assert cost is not None
-        points, done = np.full((self._stage.count, self._stage.size), np.nan), 0
+        points = np.full((self._stage.count, self._stage.size), np.nan)
+        done = 0
         for part in self._parts(refuted_at):
             points[part], multipliers = recourse.priced(x, part, self._dropped[part])
             fails, done = np.isnan(points[part, 0]), done + len(part)

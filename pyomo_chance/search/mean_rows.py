@@ -27,7 +27,8 @@ def mean_row(
     linear[-1] -= less * tail.mass / weights.sum()
     if curve is not None and is_convex:
         value, gradient = linearize(curve, x)
-        linear, curve = linear + np.append(gradient, value - gradient @ x), None
+        linear = linear + np.append(gradient, value - gradient @ x)
+        curve = None
         linear /= max(np.abs(linear[:-1]).max(initial=0.0) / 1e9, 1.0)
     row = Rows.dense(linear[:-1], -linear[-1])
     if curve is not None:
@@ -51,7 +52,8 @@ def shrunk_mean_row(chance: Chance, x: Array, inside: Array, weights: Array) -> 
     overall = np.full(len(table), 1 / len(table)) @ table
     residuals = inside - overall - np.outer(values.worst(inside) - level, slopes)
     mass, weights = weights.sum(), weights / weights.sum()
-    difference, variance = weights @ residuals, residuals.var(axis=0)
+    difference = weights @ residuals
+    variance = residuals.var(axis=0)
     varies = variance > 1e-18 * (1 + overall**2)
     evidence = (
         mass * np.mean(difference[varies] ** 2 / variance[varies]) if varies.any() else np.inf

@@ -12,7 +12,8 @@ def projection(search: Search, x: Array) -> Array | None:
     """The point of the ordinary rows, with its integers, whose chance variables are nearest x's."""
     program = search.program
     columns = np.array(sorted(set().union(*(c.terms.variables() for c in search.chances))), int)
-    distances, each = program.size + np.arange(len(columns)), Rows.empty(len(columns))
+    distances = program.size + np.arange(len(columns))
+    each = Rows.empty(len(columns))
     sides = [
         Rows.at_most(each.row, each.column, each.value, sign * x[columns])
         .plus(columns, sign)

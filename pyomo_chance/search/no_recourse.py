@@ -31,7 +31,8 @@ _WORK_OF_A_TRY = 1_000.0
 
 def name_stranded_scenarios(search: Search, ray_rows: Sequence[tuple[Rows, Array]]) -> None:
     """The rows of rays, each with its scenario, leave the first stage no point."""
-    stage, count = search.requirement(WithRecourse).stage, len(search.program.rows)
+    stage = search.requirement(WithRecourse).stage
+    count = len(search.program.rows)
     scenarios = np.concatenate([np.empty(0, int), *(own for _, own in ray_rows)])
     program = search.program.with_rows(*(rows for rows, _ in ray_rows))
     conflict = conflict_among_rows(search.on(search.problem.first_stage().with_program(program)))
@@ -48,9 +49,11 @@ def note_closest(search: Search, rays: RayChances, program: Program, x: Array) -
 
     From x on, each try is the point of the `program` that comes closest on the known rays.
     """
-    requirement, least = search.requirement(WithRecourse), np.inf
+    requirement = search.requirement(WithRecourse)
+    least = np.inf
     everyone = np.arange(requirement.stage.count)
-    has_weight, clock = requirement.stage.weights > 0, search.clock
+    has_weight = requirement.stage.weights > 0
+    clock = search.clock
     for attempt in range(_TRIES):
         dropped, is_lost = given_up(requirement.solver, x, everyone)
         excess, shares = 0.0, []

@@ -296,7 +296,8 @@ class Pool:
             for c, (chance, tail) in enumerate(zip(self.chances, self.violated, strict=True)):
                 is_kept = ~discarded[c][tail.scenarios]
                 if is_kept.any():
-                    clean, missed = False, Tail(tail.scenarios[is_kept], tail.outcomes[is_kept])
+                    clean = False
+                    missed = Tail(tail.scenarios[is_kept], tail.outcomes[is_kept])
                     most = _MOST_EXAMINED if chance.is_joint and batch > 1 else batch
                     self.enforce_worst(c, point.x, missed.within(most).scenarios, batch)
             if clean:

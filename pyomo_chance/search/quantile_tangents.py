@@ -46,7 +46,8 @@ class Quantile:
 
     def __init__(self, chance: Chance, size: int, clock: Clock) -> None:
         self._whole = self._chance = chance
-        self._clock, self.columns = clock, sorted(chance.terms.variables())
+        self._clock = clock
+        self.columns = sorted(chance.terms.variables())
         self._focus = np.empty(0, dtype=int)
         self._linear = replace(chance.terms, curves={})
         self._seen = _ROWS_IN_A_STEP + 2 * len(self.columns)
@@ -54,7 +55,8 @@ class Quantile:
         # Each curve over its own variables alone, with their columns.
         self._curves = {}
         for row, curve in chance.terms.curves.items():
-            columns, place = np.array(sorted(variables_of(curve)), int), np.zeros(size, dtype=int)
+            columns = np.array(sorted(variables_of(curve)), int)
+            place = np.zeros(size, dtype=int)
             place[columns] = np.arange(len(columns))
             self._curves[row] = with_variables_moved(curve, place), columns
         self._ranked_at: tuple[Array, Array, Tail] | None = None
@@ -77,7 +79,8 @@ class Quantile:
         was_short = not np.isin(tail.scenarios[:needed], self._focus).all()
         more = tail.scenarios[: max(_FOCUS_FACTOR * needed, _SMALLEST_FOCUS)]
         self._focus = np.union1d(self._focus, more)
-        self._chance, self._ranked_at = whole.on(self._focus, whole.budget), None
+        self._chance = whole.on(self._focus, whole.budget)
+        self._ranked_at = None
         self.margin = float((whole.threshold / whole.scale).min())
         return bool(was_short or was_skewed)
 
@@ -133,7 +136,8 @@ class Quantile:
     def _of_kept(self, x: Array, values: Array, kept: Array) -> Tangents:
         """The highest rows among the scenarios that are kept, and the highest few of each row."""
         own, count = values[kept], min(self._seen, len(kept))
-        each, is_chosen = min(_SCENARIOS_OF_A_ROW, len(kept)), np.zeros(own.shape, dtype=bool)
+        each = min(_SCENARIOS_OF_A_ROW, len(kept))
+        is_chosen = np.zeros(own.shape, dtype=bool)
         is_chosen[:count].flat[np.argsort(-own[:count], axis=None)[: self._seen]] = True
         highest = np.argpartition(-own, each - 1, axis=0)[:each]
         is_chosen[highest, np.arange(own.shape[1])] = True

@@ -55,7 +55,9 @@ def _discards(chance: Chance, x: Array, prices: Array, reach: float) -> Array:
     tail = chance.worst(x, 4 * budget + 50).within(4 * budget + 50)
     values = chance.values(x, tail.scenarios).astype(np.float32)
     wanted = prices / prices.sum()
-    offsets, best, best_gain = np.zeros(len(prices), np.float32), tail.within(budget), -np.inf
+    offsets = np.zeros(len(prices), np.float32)
+    best = tail.within(budget)
+    best_gain = -np.inf
     for step in range(_STEPS):
         shifted = values - offsets
         rows = shifted.argmax(axis=1)

@@ -40,7 +40,8 @@ _PRECISION = 0.02
 
 def recover(search: Search, effort: float = 1.0) -> Array | None:
     """A point that meets every budget. Otherwise None, with `search.closest` set."""
-    clock, slack = search.clock, search.on(elastic(search.problem))
+    clock = search.clock
+    slack = search.on(elastic(search.problem))
     work: float = min(_WORK, _WORK_FOR_A_SCENARIO * sum(chance.count for chance in search.chances))
     work = effort * (work + _PASSES * search.problem.pass_work)
     until = clock.work + work
@@ -86,7 +87,8 @@ def _least_slack(slack: Search, x: Array | None) -> Point | None:
         if point is None or without_slack(point) is not None:
             return point
         if best is None or point.objective < _PROMISING * best.objective:
-            swapper, until = Swapper(pool, point), run.clock.work + _WORK_OF_A_DESCENT
+            swapper = Swapper(pool, point)
+            until = run.clock.work + _WORK_OF_A_DESCENT
             swapper.descend(until)
             if without_slack(swapper.point) is None:
                 swapper.wander(until, _PATIENCE)
@@ -109,7 +111,9 @@ def _note_closest(search: Search, x: Array) -> None:
 def _raise_probability(search: Search, until: float) -> None:
     """The least slack is not the fewest failures, so bisect on the budgets."""
     assert search.closest is not None
-    excess, low, high = np.array(_excess(search, search.closest)), 0.0, 1.0
+    excess = np.array(_excess(search, search.closest))
+    low = 0.0
+    high = 1.0
     while high - low > _PRECISION and search.clock.work < until:
         share = (low + high) / 2
         chances = (

@@ -79,7 +79,8 @@ def steepest_line(
     lower, upper = np.append(program.lower, rows.lower), np.append(program.upper, rows.upper)
     slack = np.minimum(values - lower, upper - values)
     sizes = sum_by(rows.row, np.abs(rows.value) * program.typical[rows.column], len(rows))
-    binds, line = slack <= _BINDING * np.append(program.typical, sizes), None
+    binds = slack <= _BINDING * np.append(program.typical, sizes)
+    line = None
     for _ in range(_MOST_TRIES):
         scales = np.where(binds[: len(x)], 0.0, program.typical)
         direction = _projected(gradient, rows.select(binds[len(x) :]), scales)
@@ -111,11 +112,13 @@ def _binding_chances(chances: Sequence[Chance], x: Array) -> list[Rows]:
 
 
 def _linearised(rows: Rows, x: Array) -> Rows:
-    linear, constants = replace(rows, curves={}), np.zeros(len(rows))
+    linear = replace(rows, curves={})
+    constants = np.zeros(len(rows))
     for i, curve in rows.curves.items():
         value, gradient = linearize(curve, x)
         columns = np.flatnonzero(gradient)
-        linear, constants[i] = linear.plus(columns, gradient[columns], i), value - gradient @ x
+        linear = linear.plus(columns, gradient[columns], i)
+        constants[i] = value - gradient @ x
     return replace(linear, lower=rows.lower - constants, upper=rows.upper - constants)
 
 
@@ -124,7 +127,8 @@ def _projected(gradient: Array, rows: Rows, scales: Array) -> Array:
     from scipy import sparse
     from scipy.sparse.linalg import lsqr
 
-    scaled, values = gradient * scales, rows.value * scales[rows.column]
+    scaled = gradient * scales
+    values = rows.value * scales[rows.column]
     if not (np.isfinite(scaled).all() and np.isfinite(values).all()):
         return np.zeros(len(scales))
     norms = np.sqrt(sum_by(rows.row, values**2, len(rows)))

@@ -26,8 +26,6 @@ def around_relaxation(program: Program, x: Array) -> Program:
         is_free[rows.column[is_touched[rows.row]]] = True
         is_free &= is_open
     is_fixed = is_open & ~is_free
-    lower, upper = (
-        np.where(is_fixed, whole, program.lower),
-        np.where(is_fixed, whole, program.upper),
-    )
+    lower = np.where(is_fixed, whole, program.lower)
+    upper = np.where(is_fixed, whole, program.upper)
     return replace(program, lower=lower, upper=upper)

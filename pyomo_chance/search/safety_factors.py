@@ -118,7 +118,8 @@ class SafetyFactors:
 
     def _refit(self, c: int, watched: Array, x: Array, share: float, by_price: bool) -> float:
         whole, own = self._search.chances[c], self._own[c][watched]
-        sample, before = self._samples[c].with_rows(watched), self.factors[own]
+        sample = self._samples[c].with_rows(watched)
+        before = self.factors[own]
         values = sample.all_values(x)
         violated = sample.mass_of(np.flatnonzero((values > 0).any(axis=1))).sum()
         scores, room, deviations = _standardised(values, sample.mass_of(np.arange(sample.count)))
@@ -129,11 +130,13 @@ class SafetyFactors:
             self.violations[c] = whole.with_rows(watched).above(x).mass
             # The whole says how far off the sample is.
             ratio = (self.violations[c] + 1) / (violated + 1)
-            budget, failing = share * whole.budget / ratio, failing * ratio
+            budget = share * whole.budget / ratio
+            failing = failing * ratio
         self.failures[c] = failing
 
         prices = self._duals[own] * deviations * sample.scale
-        binds, offsets = room < before + _BINDING, before - self._levels[c]
+        binds = room < before + _BINDING
+        offsets = before - self._levels[c]
         if by_price and prices.any():
             usual = np.average(np.log(prices[prices > 0]), weights=prices[prices > 0])
             cheapness = usual - np.log(np.maximum(prices, 1e-300))

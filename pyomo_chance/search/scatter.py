@@ -17,7 +17,8 @@ def towards_a_vertex(search: Search, x: Array, share: float) -> Array:
     program, rng = search.program.relaxed(), search.rng
     sizes = np.abs(x / program.typical)
     reach = _REACH * max(float(sizes.max()), 1.0) * program.typical
-    lower, upper = np.maximum(program.lower, x - reach), np.minimum(program.upper, x + reach)
+    lower = np.maximum(program.lower, x - reach)
+    upper = np.minimum(program.upper, x + reach)
     cost = rng.standard_normal(program.size) / program.typical
     vertex = Pool(search, replace(program.with_cost(cost), lower=lower, upper=upper)).solve()
     return x if vertex is None else x + share * (vertex.x - x)

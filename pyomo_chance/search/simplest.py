@@ -54,7 +54,9 @@ def _is_supported(requirement: object) -> bool:
 
 
 def _solved(search: Search, point: Point) -> Point | None:
-    problem, x, copies = search.problem, point.x, None
+    problem = search.problem
+    x = point.x
+    copies = None
     assert problem.slopes is not None
     program = _no_worse_than(search.program, x)
     if (stage := problem.stage) is not None:

@@ -38,7 +38,9 @@ class Swapper:
 
     def wander(self, until: float, patience: int) -> None:
         """Swap several at once, accepting small losses, until `patience` tries bring no record."""
-        search, record, failures = self._search, self.point, 0
+        search = self._search
+        record = self.point
+        failures = 0
         losses: list[float] = []
         while self._support and failures < patience and search.clock.work < until:
             prices = np.array([support.price for support in self._support])

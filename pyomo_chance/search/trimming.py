@@ -50,7 +50,8 @@ class Trimming:
 
     def _stepped(self, x: Array, column: int) -> Array | None:
         """The neighbour of x that has a better objective and meets the ordinary rows, if any."""
-        program, step = self._search.program, max(np.round(_STEP * abs(x[column])), 1.0)
+        program = self._search.program
+        step = max(np.round(_STEP * abs(x[column])), 1.0)
         for change in (-step, step):
             moved = x.copy()
             moved[column] += change

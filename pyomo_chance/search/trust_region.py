@@ -39,8 +39,11 @@ class TrustRegion:
         return [*(self.radius * _WIDENING**step for step in range(count)), np.inf]
 
     def bounds(self, radius: float) -> tuple[Array, Array]:
-        lower, upper, own = self._program.lower.copy(), self._program.upper.copy(), self._columns
-        middle, reach = np.clip(self.middle, lower, upper)[own], radius * self._sizes
+        lower = self._program.lower.copy()
+        upper = self._program.upper.copy()
+        own = self._columns
+        middle = np.clip(self.middle, lower, upper)[own]
+        reach = radius * self._sizes
         lower[own] = np.maximum(lower[own], middle - reach)
         upper[own] = np.minimum(upper[own], middle + reach)
         return lower, upper

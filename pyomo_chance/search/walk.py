@@ -87,7 +87,9 @@ class Walk:
 
     def __init__(self, search: Search, x: Array, temper: Temper) -> None:
         program, self._temper = search.program, temper
-        self._search, self._rng, self._x = search, search.rng, x.copy()
+        self._search = search
+        self._rng = search.rng
+        self._x = x.copy()
         self._columns = columns = np.flatnonzero(_movable(program))
         self._ordinary = OrdinarySteps(program, columns, x)
         effects = sum(2 * int(chance.terms.entries.sum()) for chance in search.chances)
@@ -162,10 +164,8 @@ class Walk:
         if len(first) > most:
             chosen = rng.integers(len(first), size=most)
             first, second = first[chosen], second[chosen]
-        costs, resting = (
-            self._costs[moves].sum(axis=1),
-            self._resting_until[moves // 2].max(axis=1, initial=0),
-        )
+        costs = self._costs[moves].sum(axis=1)
+        resting = self._resting_until[moves // 2].max(axis=1, initial=0)
         costs = np.append(costs, costs[first] + costs[second])
         rests = np.append(resting, np.maximum(resting[first], resting[second])) > iteration
         faults = faults_of(np.vstack([codes, codes[first] + codes[second]]), self._faults)

@@ -41,7 +41,8 @@ def execute(
 
     Hints for a later task are written to `learned`.
     """
-    options, started = task.options, started or time.perf_counter()
+    options = task.options
+    started = started or time.perf_counter()
     monitor = Monitor(options.method, task.sense, options.tee, options.progress, started)
     log = Log(_stop_at_an_answer if wants_any_point else monitor.step, monitor.progress)
     whole = Clock(started, np.inf if options.time_limit is None else started + options.time_limit)
@@ -100,7 +101,9 @@ def _attempt(run: Run, task: Task, explains: bool = False) -> Outcome:
     run.log.phase, run.log.shown_objective = task.options.method, lift.objective
     # A warm start has seen the held-out scenarios.
     start = None if task.warm_start is None or unseen else lift.point(task.warm_start)
-    search, check, stop = Search(run, lift.problem, start=start), FreshCheck(task), None
+    search = Search(run, lift.problem, start=start)
+    check = FreshCheck(task)
+    stop = None
     search.explains = explains
     try:
         if for_tests is lift:
@@ -116,7 +119,8 @@ def _attempt(run: Run, task: Task, explains: bool = False) -> Outcome:
     status, message = _conclude(task, search, stop)
     best, evidence = search.best, None
     if isinstance(stop, Unbounded):
-        best, evidence = None, (stop.x[:size], stop.direction[:size])
+        best = None
+        evidence = (stop.x[:size], stop.direction[:size])
     elif best is not None:
         duals = duals_at(search, best) if task.dual_rows is not None else None
         best = Point(best.x[:size], lift.objective(best.objective), duals, best.recourse)

@@ -68,7 +68,8 @@ class FreshCheck:
     """It counts the failures of a task's checked constraints on their fresh draws."""
 
     def __init__(self, task: Task, draws_with_recourse: int | None = None) -> None:
-        self._task, self._checked = task, task.assessed_by(FreshDraws)
+        self._task = task
+        self._checked = task.assessed_by(FreshDraws)
         # The constraints of one part share their false alarms.
         groups = [self._checked.keys() & set(part.numbers) for part in task.parts]
         self._checked_beside = {
@@ -78,7 +79,9 @@ class FreshCheck:
         self.draws_with_recourse = draws_with_recourse
 
     def __call__(self, x: Array) -> dict[int, FreshRisk]:
-        fresh, problem, risks = self._task.fresh, self._task.problem, {}
+        fresh = self._task.fresh
+        problem = self._task.problem
+        risks = {}
         if fresh is None:
             return {}
         x = x[: problem.program.size]
@@ -98,7 +101,8 @@ class FreshCheck:
                 failing = chance.recount(x, tolerance)[0]
                 if broken is not None and chance.is_guarded:
                     failing = np.union1d(failing, broken)
-                found, draws = chance.mass_of(failing).sum() / chance.total_mass, chance.count
+                found = chance.mass_of(failing).sum() / chance.total_mass
+                draws = chance.count
             error = sampling_error(asked[c], draws, self._checked_beside[c])
             rule_failures = len(broken) if broken is not None and chance.is_guarded else None
             risks[c] = FreshRisk(float(found), asked[c], error, draws, rule_failures)
@@ -111,7 +115,8 @@ class FreshCheck:
         order = np.random.default_rng(options.seed).permutation(count)
         with _solving_recourse(fresh, options) as recourse:
             if options.time_limit is not None and self.draws_with_recourse is None:
-                started, fewest = time.perf_counter(), _FEWEST_FAILURES / max(risk, 1 / count)
+                started = time.perf_counter()
+                fewest = _FEWEST_FAILURES / max(risk, 1 / count)
                 given_up(recourse, x, first := order[: int(fewest)])
                 pace = len(first) / (time.perf_counter() - started)
                 affordable = min(pace * _SHARE_OF_TIME * options.time_limit, count)

@@ -143,7 +143,8 @@ def _with_means_noted(compiled: Compiled, task: Task, outcome: Outcome) -> Outco
     changed = ", ".join(task.changed_rows[:5])
     notes = [f"The Expectation in {changed} is the mean of the training scenarios alone."]
     for row in broken_rows(program, x, strict=False)[:5]:
-        subject, miss = Subject(compiled.constraints[row]), program.rows.misses(x)[row]
+        subject = Subject(compiled.constraints[row])
+        miss = program.rows.misses(x)[row]
         notes.append(f"With the mean of all scenarios, {subject} misses by {miss:.3g}.")
     return _noted(outcome, " ".join(notes))
 
@@ -169,9 +170,12 @@ def _confirm_bound(compiled: Compiled, task: Task, outcome: Outcome) -> Outcome:
         slack = _BOUND_OVERSHOOT * abs(point.objective) + objective_noise(program, point.x)
         if bound - point.objective > slack:
             return _without_bound(outcome, "the answer is better than it")
-        outcome, bound = replace(outcome, bound=point.objective), point.objective
+        outcome = replace(outcome, bound=point.objective)
+        bound = point.objective
     # The values that the model came with are a witness that no solver has touched.
-    start, stage, recourse = program.start, task.problem.stage, None
+    start = program.start
+    stage = task.problem.stage
+    recourse = None
     if (
         stage is not None
         and bound == np.inf
@@ -195,7 +199,8 @@ def _meets_exactly(compiled: Compiled, task: Task, point: Point, bound: float) -
     """A finite bound speaks of rows that hold exactly, and infeasibility of the tolerance."""
     if bound < np.inf:
         program = replace(task.problem.program, tolerance=0.0)
-        problem, options = task.problem.with_program(program), replace(task.options, tolerance=0.0)
+        problem = task.problem.with_program(program)
+        options = replace(task.options, tolerance=0.0)
         task = replace(task, problem=problem, options=options, unseen=None)
     return _check(compiled, task, point.x, point.recourse).fault is None
 

@@ -99,7 +99,8 @@ class RareSearch:
 
     def __init__(self, search: Search, task: Task, check: FreshCheck) -> None:
         self._search, self._task, self._check = search, task, check
-        self._problem, self._rare = task.problem, task.assessed_by(Importance)
+        self._problem = task.problem
+        self._rare = task.assessed_by(Importance)
         self._draws = RareDraws(task, {c: self._first_budget(c) for c in self._rare})
         # The estimates at the latest point, and at the one before it.
         self._latest: dict[int, Estimate] = {}
@@ -144,7 +145,8 @@ class RareSearch:
                 return
 
     def _has_settled(self, c: int) -> bool:
-        risk, asked = self._latest[c].risk, self._problem.chances[c].risk
+        risk = self._latest[c].risk
+        asked = self._problem.chances[c].risk
         has_stayed = c in self._before and self._before[c].risk <= asked / _NEAR
         return risk <= _NEAR * asked and (risk >= asked / _NEAR or has_stayed)
 
@@ -170,7 +172,8 @@ class RareSearch:
 
         If it `may_leave`, it raises `_Astray` at an answer that needs other draws.
         """
-        search, part = self._search, self._on(self._draws.weighted(1.0, self._x))
+        search = self._search
+        part = self._on(self._draws.weighted(1.0, self._x))
         part.explains = search.explains
         has_few_draws = part.program.is_discrete or self._rare.keys() & self._problem.with_recourse
         too_far = _ASTRAY_ON_FEW_DRAWS if has_few_draws else _ASTRAY
@@ -221,9 +224,11 @@ class RareSearch:
         """Estimate the risks at x, and aim the next draws at its failures."""
         problem, options = self._problem, self._task.options
         # The first estimate is not cut short, since without one there can be no answer.
-        clock, latest = self._search.clock if self._latest else None, {}
+        clock = self._search.clock if self._latest else None
+        latest = {}
         for c, own in self._rare.items():
-            effort, rng = effort_for(problem, c, is_rough), self._draws.rngs[c]
+            effort = effort_for(problem, c, is_rough)
+            rng = self._draws.rngs[c]
             latest[c] = estimate_at(problem, c, own.terms, x, options, rng, effort, clock)
         self._x, self._before, self._latest = x[: problem.program.size], self._latest, latest
         for c, found in self._latest.items():
@@ -246,7 +251,8 @@ class RareSearch:
 
         It is raised so that the top of the correction's window is the most that may be accepted.
         """
-        found, asked = self._latest[c], self._problem.chances[c].risk
+        found = self._latest[c]
+        asked = self._problem.chances[c].risk
         error = _WINDOW * max(found.standard_error, effort_for(self._problem, c).precision * asked)
         risk = found.risk + self._errors_in_hand(c) * found.standard_error + error
         if found.flaw is not None:

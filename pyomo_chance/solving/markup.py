@@ -33,5 +33,6 @@ def _table(lines: Sequence[Sequence[str]], alignments: list[str]) -> str:
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    head, body = line_html("th", lines[0]), "".join(line_html("td", line) for line in lines[1:])
+    head = line_html("th", lines[0])
+    body = "".join(line_html("td", line) for line in lines[1:])
     return f'<table style="{_TABLE_STYLE}"><thead>{head}</thead><tbody>{body}</tbody></table>'

@@ -50,7 +50,8 @@ def memory_of(
 ) -> Memory | None:
     if outcome.point is None or not _may_start_warm(task):
         return None
-    used, found = _Start(task.warm_start, task.hints), _Start(outcome.point.x, hints)
+    used = _Start(task.warm_start, task.hints)
+    found = _Start(outcome.point.x, hints)
     return Memory(weakref.ref(model), _structure(compiled, task), _fingerprint(task), used, found)
 
 

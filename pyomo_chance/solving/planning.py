@@ -37,7 +37,8 @@ def prepare(
     survey: Survey, compiled: Compiled, options: Options, wants_duals: bool = False
 ) -> Task:
     require_method(compiled.problem, options.method)
-    problem, routes = _problem_for(compiled, options), Routes({})
+    problem = _problem_for(compiled, options)
+    routes = Routes({})
     if compiled.sources.sampling.is_stated:
         problem, routes = routes_of(survey, compiled, options)
     problem = problem.with_chances(
@@ -161,7 +162,8 @@ def _with_guarantees(
         return task
     objective = str(Subject(compiled.objective)) if compiled.objective is not None else None
     changed = [subject for subject in sampled if subject != objective]
-    unseen, stage = unseen or _unseen(survey, compiled, task, training), problem.stage
+    unseen = unseen or _unseen(survey, compiled, task, training)
+    stage = problem.stage
     if (
         stage is not None
         and unseen.stage is not None
@@ -208,7 +210,8 @@ def _unseen(survey: Survey, compiled: Compiled, task: Task, training: dict[int, 
     chances = list(_problem_for(unseen, task.options).chances)
     for c, (item, stated) in enumerate(zip(unseen.declared, task.problem.chances, strict=True)):
         own = replace(chances[c], masses=stated.masses, risk=stated.risk, budget=stated.budget)
-        ambiguity, is_split = stated.ambiguity, own.count in training and own.masses is None
+        ambiguity = stated.ambiguity
+        is_split = own.count in training and own.masses is None
         if task.assessors[c].route in ("quantile", "cone"):
             own = stated
         elif is_split and ambiguity is not None and ambiguity.rests_on_the_sample:

@@ -82,7 +82,8 @@ class Prices:
     def _neighbours(self, c: int, chance: Chance) -> tuple[list[Chance], list[float]]:
         """The constraint at a lower risk, as it is, and at a higher one; and those risks."""
         compiled = self._compiled
-        target, route = compiled.declared[c].target, self._task.assessors[c].route
+        target = compiled.declared[c].target
+        route = self._task.assessors[c].route
         risk = chance.risk if target.probability is None else 1 - target.probability
         is_quantile = route == "quantile"
         if is_quantile or chance.is_cone or isinstance(target.ambiguity, Moments):
@@ -158,7 +159,9 @@ class _Near:
         return self._problem.with_chances(chances)
 
     def _lines(self, bolder: Chance, risks: list[float]) -> list[RiskLine]:
-        problem, x, chance = self._problem, self._point.x, self._problem.chances[self._c]
+        problem = self._problem
+        x = self._point.x
+        chance = self._problem.chances[self._c]
         if chance.is_cone or chance.ambiguity is not None or chance.count == 1:
             return []
         program, stage = problem.program, problem.stage

@@ -102,7 +102,8 @@ def estimate_at(
     clock: Clock | None = None,
 ) -> Estimate:
     """The risk of one constraint at these first-stage values. It keeps the `clock`'s time limit."""
-    x, effort = x[: problem.program.size], effort or effort_for(problem, c)
+    x = x[: problem.program.size]
+    effort = effort or effort_for(problem, c)
     with _rows_at(problem, c, x, options) as rows:
 
         def excess(points: Array) -> Array:
@@ -134,7 +135,8 @@ def _rows_at(
         def signs(table: Array) -> Array:
             # What the run has learned is of the table before, and would only take memory.
             run.learned.clear()
-            recourse, scenarios = recourse_of(with_recourse_on(problem, table), run), len(table)
+            recourse = recourse_of(with_recourse_on(problem, table), run)
+            scenarios = len(table)
             if len(problem.with_recourse) > 1:
                 dropped, _ = given_up(recourse, x, np.arange(scenarios))
                 fails = dropped[:, problem.with_recourse.index(c)]
@@ -147,7 +149,9 @@ def _rows_at(
 
 def with_recourse_on(problem: Problem, table: Array) -> Problem:
     """The problem whose second stage has these scenarios, all of one weight."""
-    stage, features, chances = problem.stage, Features.of(table), list(problem.chances)
+    stage = problem.stage
+    features = Features.of(table)
+    chances = list(problem.chances)
     assert stage is not None
     for c in stage.chances:
         chances[c] = replace(chances[c], features=features, masses=None).at_risk(chances[c].risk)

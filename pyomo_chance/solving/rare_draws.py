@@ -56,7 +56,8 @@ def _tail_spreads(values: Array, weights: Array, risk: float) -> Array:
     """
     order = np.argsort(-values, axis=0)
     own = np.clip(weights @ (values > 0), risk / values.shape[1] ** 2, risk)
-    beyond, rows = weights[order].cumsum(axis=0), np.arange(values.shape[1])
+    beyond = weights[order].cumsum(axis=0)
+    rows = np.arange(values.shape[1])
     near, far = (
         values[order[(beyond[:-1] < mass).sum(axis=0), rows], rows] for mass in (own, own / np.e)
     )
@@ -67,7 +68,8 @@ class RareDraws:
     """`budgets` has, for each rare constraint, the probability that may fail among its draws."""
 
     def __init__(self, task: Task, budgets: dict[int, float]) -> None:
-        self._problem, self._rare = task.problem, task.assessed_by(Importance)
+        self._problem = task.problem
+        self._rare = task.assessed_by(Importance)
         self._budgets, chances = budgets, task.problem.chances
         self.aims = {c: Aim(own.terms.family, chances[c].risk) for c, own in self._rare.items()}
         self.rngs = {
@@ -87,7 +89,8 @@ class RareDraws:
         chances = list(problem.chances)
         for c in self._rare.keys() - problem.with_recourse:
             terms = self._rare[c].terms
-            asked, eased = self._problem.chances[c].risk, chances[c].risk
+            asked = self._problem.chances[c].risk
+            eased = chances[c].risk
             points = self.rngs[c].standard_normal((_DRAWS_AT_FIRST, terms.family.space.size))
             table = terms.at(points * reliability_index(asked) / reliability_index(eased))
             features = Features.of(table[_is_usable(table)], chances[c].name)
@@ -113,7 +116,8 @@ class RareDraws:
             chances[c] = self._with_weights(c, chances[c], np.append(light, weights))
         for c in self._rare.keys() - with_recourse:
             table, weights = self._drawn([c], share)
-            chance, features = chances[c], Features.of(table, chances[c].name)
+            chance = chances[c]
+            features = Features.of(table, chances[c].name)
             if chance.is_joint and x is not None:
                 spreads = _tail_spreads(chance.terms.at(x)(table), weights, chance.risk)
                 chance = replace(chance, scale=np.maximum(chance.scale, spreads))
@@ -127,7 +131,8 @@ class RareDraws:
         count = round(share * self._draws_for(first))
         mixture = with_plain_draws(blended([(1.0, self.aims[c].mixture) for c in numbers]))
         points = mixture.draw(count, self.rngs[first])
-        table, weights = self._rare[first].terms.at(points), mixture.weights(points) / count
+        table = self._rare[first].terms.at(points)
+        weights = mixture.weights(points) / count
         matters = weights > _NEGLIGIBLE * min(chances[c].risk for c in numbers) / count
         is_kept = matters & _is_usable(table)
         return table[is_kept], weights[is_kept]

@@ -23,7 +23,9 @@ _ROWS_NAMED = 3
 def count_all(
     compiled: Compiled, problem: Problem, x: Array | None, recourse: Array | None, tolerance: float
 ) -> list[ConstraintReport]:
-    counts, stage, broken = [], problem.stage, None
+    counts = []
+    stage = problem.stage
+    broken = None
     if x is not None and problem.guard is not None:
         broken = problem.chances[problem.guard].recount(x, tolerance)[0]
     elif stage is not None and stage.has_rules and recourse is not None:
@@ -75,7 +77,8 @@ def _count_failures(
         violated = np.flatnonzero(worst_miss > tolerance)
         support = np.flatnonzero(np.abs(worst_miss) <= tolerance)
     if broken is not None:
-        violated, report.rule_failures = np.union1d(violated, broken), len(broken)
+        violated = np.union1d(violated, broken)
+        report.rule_failures = len(broken)
     weights, rows = item.table.weights, item.component.rows
     rate = len(violated) / chance.count if weights is None else float(weights[violated].sum())
     by_row = np.bincount(item.origin, tally[0], len(rows)).astype(int)

@@ -246,7 +246,8 @@ class Report(ByConstraint[ConstraintReport]):
         import pandas as pd
 
         owner = var.parent_component() if hasattr(var, "parent_component") else var
-        name, known = getattr(owner, "name", owner), self._rules or {}
+        name = getattr(owner, "name", owner)
+        known = self._rules or {}
         if not isinstance(name, str) or name not in known:
             cause = (
                 "there is no answer" if self.objective is None else "no active row uses such a rule"
@@ -265,7 +266,8 @@ class Report(ByConstraint[ConstraintReport]):
                 combinations = [()] if fit.combinations is None else fit.combinations
                 pairs = zip(combinations, fit.values, strict=True)
                 own = [{**dict(zip(fit.seen, seen, strict=True)), "value": v} for seen, v in pairs]
-            keys, lines = keys + [name if key is None else key] * len(own), lines + own
+            keys = keys + [name if key is None else key] * len(own)
+            lines = lines + own
         frame = pd.DataFrame(lines, pd.Index(keys))
         return frame[[*frame.columns.drop("value"), "value"]] if is_table else frame.fillna(0.0)
 
@@ -282,7 +284,8 @@ class Report(ByConstraint[ConstraintReport]):
         import pandas as pd
 
         owner = var.parent_component() if hasattr(var, "parent_component") else var
-        name, known = getattr(owner, "name", owner), self._recourse or {}
+        name = getattr(owner, "name", owner)
+        known = self._recourse or {}
         if not isinstance(name, str) or name not in known:
             cause = (
                 "there is no answer"

@@ -55,7 +55,8 @@ def series_to_certify(
     found, void = {}, {}
     notes: dict[str, list[int]] = {}
     for c, confidence in confidences.items():
-        item, risk = compiled.declared[c], compiled.problem.chances[c].risk
+        item = compiled.declared[c]
+        risk = compiled.problem.chances[c].risk
         declared = _with_serial(compiled, c, True)
         if declared and guarantee == "scenario":
             raise ModelError(

@@ -105,7 +105,8 @@ def compile_as_stated(survey: Survey, options: Options) -> Compiled:
 def routes_of(survey: Survey, compiled: Compiled, options: Options) -> tuple[Problem, Routes]:
     """The problem to solve, and how it stands for the distributions."""
     problem, sources = compiled.problem, compiled.sources
-    stated, plain = sources.sampling.stated, _plain_and_stated(survey, compiled)
+    stated = sources.sampling.stated
+    plain = _plain_and_stated(survey, compiled)
     exact = exact_forms(compiled, plain)
     kinds = {c: kind for c, (kind, _) in exact.items()}
     kinds |= {c: "outcomes" for c in plain if compiled.declared[c].table.scenarios.is_listed}
@@ -234,13 +235,17 @@ def _drawn(compiled: Compiled, numbers: list[int]) -> list[int]:
 
 def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[str, int]:
     """The number of draws of each part that has no exact form."""
-    problem, plain = compiled.problem, _plain_and_stated(survey, compiled)
-    stated, exact, wanted = compiled.sources.sampling.stated, exact_forms(compiled, plain), {}
+    problem = compiled.problem
+    plain = _plain_and_stated(survey, compiled)
+    stated = compiled.sources.sampling.stated
+    exact = exact_forms(compiled, plain)
+    wanted = {}
     drawn = [c for c in _drawn(compiled, plain) if c not in exact]
     is_discrete = _tied_to(problem.program, problem.program.integer)
     rare, _ = _rare(compiled, drawn, plain)
     for c in (c for c in drawn if c not in rare):
-        chance, variables = problem.chances[c], problem.chances[c].terms.variables()
+        chance = problem.chances[c]
+        variables = problem.chances[c].terms.variables()
         if c in problem.with_recourse:
             failures = _FAILURES_WITH_RECOURSE
         elif is_discrete[list(variables)].any():
@@ -258,7 +263,9 @@ def _draws_wanted(survey: Survey, compiled: Compiled, options: Options) -> dict[
 
 def _tied_to(program: Program, columns: Any) -> Array:
     """A mask of these variables, and of all that a chain of ordinary rows ties to one of them."""
-    rows, is_tied, count = program.rows, np.zeros(program.size, dtype=bool), 0
+    rows = program.rows
+    is_tied = np.zeros(program.size, dtype=bool)
+    count = 0
     is_tied[columns] = True
     while is_tied.sum() > count:
         count, has_one = is_tied.sum(), np.zeros(len(rows), bool)
@@ -301,7 +308,9 @@ def _for_the_check(
     obstacles: dict[int, str],
 ) -> Problem:
     """The problem on fresh draws. It is refused if they or the solve's cannot show a risk."""
-    stated, chances, wanted = compiled.sources.sampling.stated, compiled.problem.chances, {}
+    stated = compiled.sources.sampling.stated
+    chances = compiled.problem.chances
+    wanted = {}
     for c in checked:
         part = _part(survey, c)
         factor = (
@@ -340,7 +349,9 @@ def _require_visible_risk(
 
 
 def exact_forms(compiled: Compiled, plain: list[int]) -> dict[int, tuple[str, Chance]]:
-    problem, quantiles, cones = compiled.problem, {}, {}
+    problem = compiled.problem
+    quantiles = {}
+    cones = {}
     for c in _drawn(compiled, plain):
         item, chance = compiled.declared[c], problem.chances[c]
         if c in problem.with_recourse or chance.is_guarded or chance.probability_column is not None:

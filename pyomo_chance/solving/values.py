@@ -54,7 +54,10 @@ def recourse_tables(
     compiled: Compiled, x: Array, recourse: Array | None
 ) -> dict[str, RecourseValues]:
     """By name, each `RecourseVar` and `DecisionRule` that an active row uses."""
-    stage, rules, reader, tables = compiled.problem.stage, compiled.rules, compiled.reader, {}
+    stage = compiled.problem.stage
+    rules = compiled.rules
+    reader = compiled.reader
+    tables = {}
     if stage is not None and recourse is not None:
         tables = _by_owner(list(compiled.recourse), recourse, stage.labels)
     # A member that sees nothing is an ordinary variable, and a table's is among the recourse.
@@ -78,7 +81,8 @@ def recourse_tables(
 
 
 def _by_owner(members: list[Any], values: Any, labels: Any) -> dict[str, RecourseValues]:
-    place, tables = {id(member): i for i, member in enumerate(members)}, {}
+    place = {id(member): i for i, member in enumerate(members)}
+    tables = {}
     for owner in _owners(members):
         columns = [place.get(id(member), -1) for member in owner.values()]
         tables[owner.name] = RecourseValues(list(owner.keys()), columns, values, labels)
@@ -87,7 +91,8 @@ def _by_owner(members: list[Any], values: Any, labels: Any) -> dict[str, Recours
 
 def fitted_rules(compiled: Compiled, task: Task, x: Array) -> list[tuple[Any, dict[Any, Fit]]]:
     """Each `DecisionRule` that an active row uses, with its members' fits in order."""
-    stage, is_met = (task.unseen or task.problem).stage, np.zeros(len(x) + 1, dtype=bool)
+    stage = (task.unseen or task.problem).stage
+    is_met = np.zeros(len(x) + 1, dtype=bool)
     if stage is not None and stage.lookups is not None:
         is_met[stage.lookups.entries] = True
     members = [] if compiled.rules is None else compiled.rules.members
@@ -147,7 +152,8 @@ def on_fresh_scenarios(
 
 def _on_new_samples(report: Report, owner: Any, samples: Mapping[Any, Any]) -> RecourseValues:
     """What the report's answer does there, whatever the model's variables hold by now."""
-    survey, first_stage = Survey(owner.model()), report._first_stage or {}
+    survey = Survey(owner.model())
+    first_stage = report._first_stage or {}
     fits = {
         id(member): (report._rules or {})[member.parent_component().name][member.index()]
         for member in survey.rules
@@ -169,7 +175,8 @@ def _rule_on(
     survey: Survey, owner: Any, report: Report, samples: Mapping[Any, Any]
 ) -> RecourseValues:
     """A rule needs only what it sees."""
-    fits, reader = (report._rules or {})[owner.name], Reader(FeatureList(), lambda form, _: form)
+    fits = (report._rules or {})[owner.name]
+    reader = Reader(FeatureList(), lambda form, _: form)
     members = [owner[index] for index in fits]
     seen = random_params([item for member in members for item in member.sees], [])
     given = (
@@ -177,13 +184,15 @@ def _rule_on(
         if isinstance(samples, Mapping)
         else []
     )
-    survey.rules, survey.meetings = [member for member in members if member.sees], []
+    survey.rules = [member for member in members if member.sees]
+    survey.meetings = []
     survey.seen_by_recourse = seen or given
     features = [seen_features(member, reader) for member in members]
     used = {feature for own in features for feature in own}
     sources = fresh_sources(survey, samples, Options())
     table = sources.table(SUBJECT, reader.features, used, survey.seen_by_recourse)
-    lines, values = table.features.take(np.arange(table.features.count)), []
+    lines = table.features.take(np.arange(table.features.count))
+    values = []
     for fit, own in zip(fits.values(), features, strict=True):
         known = lines[:, [table.column[feature] for feature in own]]
         if fit.combinations is None:

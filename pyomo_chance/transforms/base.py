@@ -80,7 +80,9 @@ class ChanceTransformation(Transformation):
         program = with_tails_written_out(program)
 
         # Everything that can fail comes before the first change to the model.
-        means, replaced, with_columns = _MeanReplacer(compiled), [], set()
+        means = _MeanReplacer(compiled)
+        replaced = []
+        with_columns = set()
         for owner in survey.averaging:
             if tails_in(owner.expr) or survey.has_second_stage(owner.expr):
                 with_columns.add(id(owner))
@@ -147,7 +149,8 @@ def _chances_in(model: Any, targets: Any) -> set[int]:
 
 def _block(compiled: Compiled, program: Program, copies: Copies | None) -> tuple[Any, list[Any]]:
     """The columns and rows that `program` has beyond the compiled one, and all its variables."""
-    original, block = compiled.problem.program, pyo.Block(concrete=True)
+    original = compiled.problem.program
+    block = pyo.Block(concrete=True)
     by_column = dict(enumerate(compiled.variables)) | _recourse_copies(compiled, block, copies)
     if compiled.rules is not None:
         block.rule = compiled.rules.variables

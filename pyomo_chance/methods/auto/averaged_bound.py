@@ -65,13 +65,15 @@ class AveragedBound(Move):
 
 def bound_by_averages(search: Search) -> None:
     """Raise the bound within the clock's allowance, by as many constraints as that pays for."""
-    clock, until = search.clock, search.clock.work + _SHARE_FOR_CUTS * search.clock.work_left
+    clock = search.clock
+    until = search.clock.work + _SHARE_FOR_CUTS * search.clock.work_left
     chances = list(filter(has_peers, search.chances))
     if not (means := _affordable_means(search, chances, until)):
         return
     separators, numbers = _affordable_failure_cuts(search, chances, until)
     relaxed, added = search.program.relaxed(), []
-    master, cuts = search.masters.master(relaxed), Rows.stack(means)
+    master = search.masters.master(relaxed)
+    cuts = Rows.stack(means)
     best = np.inf if search.best is None else search.best.objective
     bound = -np.inf
     while _is_usable(cuts):
@@ -127,7 +129,8 @@ def _is_usable(rows: Rows) -> bool:
 
 
 def _bound_with_integers(search: Search, program: Program, cuts: Rows, best: float) -> None:
-    clock, sizes = search.clock, np.abs(cuts.value[cuts.value != 0])
+    clock = search.clock
+    sizes = np.abs(cuts.value[cuts.value != 0])
     is_safe = sizes.max(initial=0.0) <= _WIDEST_RATIO * sizes.min(initial=np.inf)
     if is_safe and clock.hardest_integer_solve < clock.work_left:
         limits = Limits(nodes=_NODES, prove=True)

@@ -21,7 +21,9 @@ _OF_THE_SIZE = 1e-3
 
 
 class BandStart(Move):
-    name, work, runs_once = "band", np.inf, True
+    name = "band"
+    work = np.inf
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         if context.search.best is not None and not context.has_time and is_wide(context):

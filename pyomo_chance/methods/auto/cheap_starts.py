@@ -12,7 +12,9 @@ from .cone_start import is_wide
 class GivenStart(Move):
     """The answer to a similar problem. With integers, also the values that the model came with."""
 
-    name, work, runs_once = "given start", 5_000.0, True
+    name = "given start"
+    work = 5_000.0
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         has_values = context.is_discrete and np.isfinite(context.search.program.start).any()
@@ -36,7 +38,9 @@ class GivenStart(Move):
 class Corner(Move):
     """Doing nothing, or everything: many integer models allow one of the two."""
 
-    name, work, runs_once = "corner", 100.0, True
+    name = "corner"
+    work = 100.0
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         return context.is_discrete and context.search.best is None
@@ -52,7 +56,9 @@ class Corner(Move):
 class KeepAll(Move):
     """Where no scenario may fail, adding those that do until none does gives a proof."""
 
-    name, work, runs_once = "all scenarios", 60_000.0, True
+    name = "all scenarios"
+    work = 60_000.0
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         if context.effort < 1 and context.has_many_integers:
@@ -69,7 +75,9 @@ class KeepAll(Move):
 class DiscardAtOnce(Move):
     """Discard what is worst at the relaxation. On many scenarios, band rows are as quick."""
 
-    name, work, runs_once = "first finish", np.inf, True
+    name = "first finish"
+    work = np.inf
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         is_cheap = (

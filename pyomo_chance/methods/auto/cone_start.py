@@ -49,7 +49,8 @@ def is_wide(context: Context) -> bool:
     if search.start is not None and FACTORS not in search.run.learned:
         # The start came from other moves, so those suit the model.
         return False
-    is_random, rows = np.zeros(search.program.size + 1, dtype=bool), 0
+    is_random = np.zeros(search.program.size + 1, dtype=bool)
+    rows = 0
     for chance in search.chances:
         terms = chance.terms
         if terms.curves or (chance.keeps_all and not chance.is_guard):
@@ -78,7 +79,8 @@ class ConeStart(Move):
         x = _solve_cones(search, guide[: search.program.size])
         if x is None:
             return
-        spent, context.search = clock.work - before, narrowed(search, x, search)
+        spent = clock.work - before
+        context.search = narrowed(search, x, search)
         if search.best is None or search.is_better(search.point_at(x), search.best):
             with clock.allowance(np.inf if search.best is None else spent):
                 context.finish(x, rounds=1)
@@ -110,7 +112,8 @@ def _solve_cones(search: Search, guide: Array) -> Array | None:
         # Rows that the solver's tolerance lets slip need a finish, which mends a small excess too.
         slips = (factors.violations > 2 * factors.failures).any()
         needs_a_finish = slips and (factors.failures <= _SMALL_EXCESS * budgets).all()
-        size, gap = objective_size(search.program, point.objective), point.objective - search.bound
+        size = objective_size(search.program, point.objective)
+        gap = point.objective - search.bound
         is_small = abs(gain) <= min(_WORTHWHILE_GAIN * size, _SHARE_OF_THE_GAP * max(gap, 0.0))
         if (is_small and needs_a_finish) or ((is_small or gain < 0) and not overspends.any()):
             break

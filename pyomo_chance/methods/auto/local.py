@@ -44,11 +44,14 @@ _LONG_PASS = 5.0
 
 
 class LocalSearch(Move):
-    name, work, runs_once = "local search", np.inf, True
+    name = "local search"
+    work = np.inf
+    runs_once = True
 
     def run(self, context: Context) -> None:
         search, clock = context.whole, context.whole.clock
-        descents, until = _Descents(search), clock.work + _WORK_FOR_STARTS
+        descents = _Descents(search)
+        until = clock.work + _WORK_FOR_STARTS
         starts = starts_in(search.program, search.rng)
         wanted = max(round(_STARTS * context.effort), _FEWEST_STARTS)
         if context.has_time:
@@ -74,7 +77,9 @@ class LocalSearch(Move):
 class SmoothStart(Move):
     """One descent also answers joint convex curves on many scenarios, in a few passes."""
 
-    name, work, runs_once = "local start", np.inf, True
+    name = "local start"
+    work = np.inf
+    runs_once = True
 
     def applies(self, context: Context) -> bool:
         search = context.search

@@ -27,7 +27,8 @@ class MarginModel:
     """Its margins are first fitted to the point x."""
 
     def __init__(self, search: Search, x: Array) -> None:
-        self.search, self._rows = search, [_MarginRows(chance) for chance in search.chances]
+        self.search = search
+        self._rows = [_MarginRows(chance) for chance in search.chances]
         self.fit(x)
 
     def fit(self, x: Array) -> None:
@@ -44,7 +45,8 @@ class MarginModel:
         self, context: Context, limits: Limits, caution: float = 1.0, program: Program | None = None
     ) -> Array | None:
         """Offer and return its solution, with all factors times `caution`; None if it has none."""
-        search, program = context.search, program or context.search.program
+        search = context.search
+        program = program or context.search.program
         signs = np.where(
             program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(context.guide))
         )

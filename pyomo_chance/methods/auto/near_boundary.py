@@ -31,7 +31,8 @@ def solve_near_boundary(search: Search, point: Point, size: int, nodes: int | No
     Without `nodes` only the linear relaxation is solved, and rounded. Returns whether the solve
     came to its end.
     """
-    model, risks = ExactModel(search.program), search.problem.risks_at(point.x)
+    model = ExactModel(search.program)
+    risks = search.problem.risks_at(point.x)
     parts = [_Near(chance, point.x, size, risks.get(c)) for c, chance in enumerate(search.chances)]
     general = (n.chance for n in parts if not n.chance.terms.has_fixed_coefficients.all())
     if sum(map(full_size, general)) > _LARGEST_SIZE:
@@ -68,12 +69,14 @@ class _Near:
 
     def __init__(self, whole: Chance, x: Array, size: int, risk: float | None) -> None:
         """With a variable probability, the boundary is that of the present `risk`."""
-        self._whole, boundary = whole, whole.budget if risk is None else whole.at_risk(risk).budget
+        self._whole = whole
+        boundary = whole.budget if risk is None else whole.at_risk(risk).budget
         count = whole.terms.count
         fixed = whole.terms.has_fixed_coefficients.all()
         depth = max(size // count, _DEPTH * size // 25 if fixed else 2)
         scenarios = whole.worst(x, boundary + 6 * depth * count).ranked().scenarios
-        values, masses = whole.values(x, scenarios), whole.mass_of(scenarios)
+        values = whole.values(x, scenarios)
+        masses = whole.mass_of(scenarios)
         is_out = masses.cumsum() <= boundary
 
         given_up, free, guard = np.zeros((3, len(scenarios)), dtype=bool)

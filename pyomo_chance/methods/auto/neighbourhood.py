@@ -105,9 +105,11 @@ class Neighbourhood(Move):
         return (1 if count <= self._free else self.patience) * (4 if context.has_time else 1)
 
     def run(self, context: Context) -> None:
-        search, until = context.search, context.search.clock.work + self.allowance(context) / 2
+        search = context.search
+        until = context.search.clock.work + self.allowance(context) / 2
         while search.clock.work < until and not search.is_settled:
-            was_whole, before = search.program.integer.sum() <= self._free, search.best
+            was_whole = search.program.integer.sum() <= self._free
+            before = search.best
             self._solve_one(context)
             if was_whole and not search.is_better(search.best, before):
                 return
@@ -117,7 +119,8 @@ class Neighbourhood(Move):
         rng = search.rng
         assert best is not None
         is_fixed = program.integer & ~_chosen(context, best.x, int(self._free))
-        is_wide, self._is_first = self._is_first and context.slow_relaxation is not None, False
+        is_wide = self._is_first and context.slow_relaxation is not None
+        self._is_first = False
         if is_wide:
             # On a large model, a few integers chosen by chance seldom include those that matter.
             rounded = around_relaxation(program, context.guide)
@@ -129,7 +132,8 @@ class Neighbourhood(Move):
         part = search.on(search.problem.with_program(restricted).with_chances(chances))
         size = max(_SCENARIOS // max(len(chances), 1), _FEWEST_SCENARIOS)
         size *= int(rng.integers(1, 4)) if context.has_time else 1
-        is_solved, until = False, search.clock.work + _WORK_OF_A_SOLVE
+        is_solved = False
+        until = search.clock.work + _WORK_OF_A_SOLVE
         try:
             suits_row_risks = context.has_fixed_coefficients and context.is_discrete
             if suits_row_risks and is_wide:
@@ -161,13 +165,16 @@ def _chosen(context: Context, x: Array, count: int) -> Array:
 def _linked(problem: Problem, count: int, rng: np.random.Generator) -> Array:
     """A mask that grows from one variable by whole rows, until it has so many integers."""
     program = problem.program
-    row, column, first = [program.rows.row], [program.rows.column], len(program.rows)
+    row = [program.rows.row]
+    column = [program.rows.column]
+    first = len(program.rows)
     for terms in (chance.terms for chance in problem.chances):
         row.append(first + terms.row[terms.variable != ONE])
         column.append(terms.variable[terms.variable != ONE])
         first += terms.count
     rows, columns = np.concatenate(row), np.concatenate(column)
-    starts, reached = starts_of(rows, first), np.zeros(program.size, dtype=bool)
+    starts = starts_of(rows, first)
+    reached = np.zeros(program.size, dtype=bool)
     reached[rng.choice(np.flatnonzero(program.integer))] = True
     while (reached & program.integer).sum() < count:
         is_open = np.bincount(rows, ~reached[columns], first) > 0

@@ -135,7 +135,8 @@ class _Boundary:
         unspent = chance.budget - chance.mass_of(np.flatnonzero(discarded)).sum()
         self.budget = unspent + self.masses[self.is_out].sum()
         matters = lines.max(axis=1, initial=-np.inf) > floors
-        self.floors, self.lines = (floors * prices)[matters], (lines * prices[:, None])[matters]
+        self.floors = (floors * prices)[matters]
+        self.lines = (lines * prices[:, None])[matters]
         # Constraints with about as many rows are batched together.
         self.size = 1 << int(matters.sum()).bit_length()
 
@@ -154,12 +155,16 @@ class _Batch:
     """Boundaries side by side, with the axes constraint, row and scenario."""
 
     def __init__(self, boundaries: list[_Boundary], rng: np.random.Generator) -> None:
-        self._boundaries, self._rng, self.work = boundaries, rng, 0.0
-        count, rows = len(boundaries), max(max(len(b.lines) for b in boundaries), 1)
+        self._boundaries = boundaries
+        self._rng = rng
+        self.work = 0.0
+        count = len(boundaries)
+        rows = max(max(len(b.lines) for b in boundaries), 1)
         width = max(len(b.scenarios) for b in boundaries)
         self._lines = np.full((count, rows, width), -np.inf, np.float32)
         self._floors = np.zeros((count, rows), np.float32)
-        self._masses, self._out = np.zeros((count, width)), np.zeros((count, width), dtype=bool)
+        self._masses = np.zeros((count, width))
+        self._out = np.zeros((count, width), dtype=bool)
         self._unit = max(np.abs(b.lines).max(initial=1e-300) for b in boundaries)
         self._budgets = np.array([b.budget for b in boundaries])
         for c, b in enumerate(boundaries):
@@ -207,7 +212,8 @@ class _Batch:
 
     def _taken_back(self, out: Array) -> tuple[Array, Array]:
         """The cheapest discards are kept after all, one by one, until the others fit."""
-        levels, each = self._levels_without(out), np.arange(len(out))
+        levels = self._levels_without(out)
+        each = np.arange(len(out))
         reluctance = np.where(self._out, 1.0, self._rng.choice(_RELUCTANCES, (len(out), 1)))
         factors = np.where(out, reluctance / np.maximum(self._masses, 1e-12), np.inf)
         costs = np.where(out, np.maximum(self._lines - levels[..., None], 0).sum(axis=1), np.inf)

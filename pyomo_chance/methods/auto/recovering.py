@@ -84,7 +84,9 @@ class Recovery(Move):
         return 1 if context.effort < 1 else 3 if context.has_time else 2
 
     def run(self, context: Context) -> None:
-        search, effort, x = context.search, self._effort * min(2 * context.effort, 1.0), None
+        search = context.search
+        effort = self._effort * min(2 * context.effort, 1.0)
+        x = None
         self._effort *= _GROWTH
         with search.clock.loose(int(effort * _FIRST_NODES)), search.clock.allowance(effort * _WORK):
             x = recover(search, effort)

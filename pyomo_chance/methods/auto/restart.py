@@ -57,13 +57,16 @@ class Restart(Move):
 
 
 def _scattered(context: Context, best: Point) -> Array | None:
-    search, run, prices = context.search, context.search.run, []
+    search = context.search
+    run = context.search.run
+    prices = []
     context.finish(best.x, lambda pool, _: prices.append(pool.prices()), rounds=1)
     price = 0.0 if not prices or prices[0] is None else prices[0].sum()
     x = towards_a_vertex(search, best.x, run.rng.uniform(*_SHARES))
     if not price:
         return x
-    eased, program = elastic(search.problem), search.program.with_columns(1, 0.0, np.inf)
+    eased = elastic(search.problem)
+    program = search.program.with_columns(1, 0.0, np.inf)
     cost = np.append(search.program.cost, price * run.rng.uniform(*_PENALTIES))
     pool = Pool(search.on(eased.with_program(replace(program, cost=cost))))
     with run.clock.allowance(run.clock.work_left / 2):
@@ -73,6 +76,7 @@ def _scattered(context: Context, best: Point) -> Array | None:
 
 
 def _walk(pool: Pool, point: Point) -> None:
-    swapper, until = Swapper(pool, point), pool.search.clock.work_limit
+    swapper = Swapper(pool, point)
+    until = pool.search.clock.work_limit
     swapper.descend(until)
     swapper.wander(until, _PATIENCE)

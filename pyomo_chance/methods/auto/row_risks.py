@@ -48,9 +48,11 @@ def solve_with_row_risks(search: Search, point: Point, nodes: int, gap: float = 
 
 def _with_row_risks(program: Program, chance: Chance, x: Array) -> Program:
     values, count = chance.all_values(x), chance.terms.count
-    fails, masses = values > 0, chance.mass_of(np.arange(chance.count))
+    fails = values > 0
+    masses = chance.mass_of(np.arange(chance.count))
     failures = fails.sum(axis=1)
-    risks, spare = program.size + np.arange(count), chance.budget - masses @ (failures > 0)
+    risks = program.size + np.arange(count)
+    spare = chance.budget - masses @ (failures > 0)
     scenarios, rows, slopes, intercepts, blocks = [], [], [], [], []
     for row in range(count):
         alone = np.flatnonzero((failures == fails[:, row]) & (masses > 0))

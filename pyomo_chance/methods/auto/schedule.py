@@ -96,7 +96,8 @@ def run_schedule(context: Context, moves: Sequence[Move]) -> None:
 def _note_crash(context: Context, move: Move, cause: str) -> str:
     """Say in the report that the move has failed, and drop what it may have left half changed."""
     context.forget_pool()
-    root, note = context.whole.root, f'The search went on after its move "{move.name}" failed.'
+    root = context.whole.root
+    note = f'The search went on after its move "{move.name}" failed.'
     if note not in root.how_solved:
         root.how_solved = f"{root.how_solved} {note} {cause}".strip()
     return f"{note} {cause}"

@@ -38,7 +38,8 @@ class Alternate(Move):
     kind = WithRecourse
 
     def applies(self, context: Context) -> bool:
-        search, own = context.whole, context.whole.requirement(WithRecourse)
+        search = context.whole
+        own = context.whole.requirement(WithRecourse)
         return search.best is not None and not own.is_small and can_alternate(context)
 
     def run(self, context: Context) -> None:
@@ -51,7 +52,9 @@ class Alternate(Move):
         assert search.best is not None
         planner = CautiousScenario(search, context.search_quickly)
         rounds = _RoundsWithFixedIntegers(context)
-        x, tried, idle = search.best.x, set(), 0
+        x = search.best.x
+        tried = set()
+        idle = 0
         for turn in range(1, _MOST_TURNS + 1):
             before = search.best
             tried.add(x[integer].tobytes())
@@ -94,6 +97,7 @@ class _RoundsWithFixedIntegers:
 
 def can_alternate(context: Context) -> bool:
     """A single continuous variable needs no rounds, since a bisection finds its best value."""
-    search, own = context.whole, context.whole.requirement(WithRecourse)
+    search = context.whole
+    own = context.whole.requirement(WithRecourse)
     has_rounds = own.is_decomposable and bool(own.chances)
     return has_rounds and context.is_discrete and continuous_seen(search.problem) > 1

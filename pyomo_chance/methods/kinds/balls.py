@@ -33,7 +33,9 @@ _THIN = 0.85
 
 
 class _BallMove(Move):
-    work, runs_once, kind = np.inf, True, WassersteinBall
+    work = np.inf
+    runs_once = True
+    kind = WassersteinBall
 
 
 class RelaxedGuide(_BallMove):

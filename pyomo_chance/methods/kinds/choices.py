@@ -71,7 +71,8 @@ class Choices:
     def with_savings(self, x: Array, c: int, savings: Array) -> Iterator[Array]:
         """Choices in which ever more of the budget of `c` goes to the largest savings."""
         stand_ins = self._stand_ins_at(x)
-        discards, own = [chance.discards(x) for chance in stand_ins], stand_ins[c]
+        discards = [chance.discards(x) for chance in stand_ins]
+        own = stand_ins[c]
         for share in _SHARES_FOR_SAVINGS:
             needed = replace(own, budget=np.floor((1 - share) * own.budget)).discards(x)
             others = np.setdiff1d(np.arange(own.count), needed)

@@ -26,7 +26,8 @@ class Cones(Move):
 
     def run(self, context: Context) -> None:
         search = context.whole
-        cones, tolerance = search.requirement(NormalCone), search.program.tolerance / 2
+        cones = search.requirement(NormalCone)
+        tolerance = search.program.tolerance / 2
         scales = np.array([chance.scale[0] for chance in cones.chances])
         margins = np.zeros(len(scales))
         for attempt in range(_TRIES):

@@ -89,7 +89,8 @@ class Decomposition:
         has_time: bool,
         shared: Subproblems | None = None,
     ) -> None:
-        self._search, self._requirement = search, search.requirement(WithRecourse)
+        self._search = search
+        self._requirement = search.requirement(WithRecourse)
         self._stage = self._requirement.stage
         recourse = self._requirement.solver if shared is None else shared.recourse
         assert isinstance(recourse, LinearRecourse)
@@ -98,7 +99,8 @@ class Decomposition:
         self._may_save = self._stage.may_save and self._stage.cost is not None
         lower, upper = search.program.box(radius)
         self._boxed = search.problem.with_program(replace(search.program, lower=lower, upper=upper))
-        self._has_time, self._patience = has_time, _PATIENCE_WITH_TIME if has_time else 1
+        self._has_time = has_time
+        self._patience = _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
         self.subproblems = shared or Subproblems.of(
             recourse, self._chances, self._worthwhile, search.clock.work
@@ -112,7 +114,8 @@ class Decomposition:
         self._rays = self._choices.rays
         self._bound = DecompositionBound(search, self._bare, self._relaxed, self._choices, has_time)
         # What the best point gives up, and whether it was found only to the first gap.
-        self._given_up, self._is_rough = np.zeros_like(self._may_drop), False
+        self._given_up = np.zeros_like(self._may_drop)
+        self._is_rough = False
 
     def run(self) -> None:
         search, is_discrete = self._search, self._search.program.is_discrete
@@ -160,7 +163,8 @@ class Decomposition:
 
     def improve(self, x: Array, given_up: Array) -> None:
         """Instead of `run`: only the rounds, from x and a first choice, and no bound."""
-        scenarios, self._given_up = np.flatnonzero(self._stage.weights), given_up
+        scenarios = np.flatnonzero(self._stage.weights)
+        self._given_up = given_up
         self._recourse.feasible(x, scenarios, np.zeros_like(given_up[scenarios]))
         self._finish(x, given_up)
         self._make_rounds(x)
@@ -220,15 +224,20 @@ class Decomposition:
 
     def _make_rounds(self, x: Array) -> None:
         """Choose and finish, until too many rounds in a row have brought nothing."""
-        search, clock, failures = self._search, self._search.clock, 0.0
+        search = self._search
+        clock = self._search.clock
+        failures = 0.0
         for _ in range(_MOST_ROUNDS):
             if search.is_settled or failures >= self._patience:
                 return
-            before, known, began = search.best, len(self._recourse.rays), clock.work
+            before = search.best
+            known = len(self._recourse.rays)
+            began = clock.work
             search.log.phase = "recourse"
             with suppress(GaveUp), clock.loose(), clock.allowance(self._work_for_a_round):
                 x = self._round(x if before is None else before.x)
-            has_learnt, work = len(self._recourse.rays) > known, clock.work - began
+            has_learnt = len(self._recourse.rays) > known
+            work = clock.work - began
             if search.best is None:
                 if not has_learnt:
                     failures += self._patience / (_LAST_TRIES if self._choosers.is_auto else 1)
@@ -272,7 +281,8 @@ class Decomposition:
 
     def _find_first_rays(self, relaxed: Point) -> None:
         """Find the first rays of the chance constraints, at the optimum without those."""
-        x, scenarios = relaxed.x, np.flatnonzero(self._stage.weights)
+        x = relaxed.x
+        scenarios = np.flatnonzero(self._stage.weights)
         if relaxed.recourse is not None:
             scenarios = scenarios[self._requirement.failing_at(relaxed)[scenarios].any(axis=1)]
         kept = np.zeros_like(self._may_drop[scenarios])
@@ -317,7 +327,9 @@ class Decomposition:
 
     def _round(self, x: Array, choices: int = _MOST_CHOICES, starts_afresh: bool = False) -> Array:
         """Choose what to give up, as well as the known rays allow, and finish with that."""
-        search, best, idle = self._search, self._search.best, 0
+        search = self._search
+        best = self._search.best
+        idle = 0
         chosen, at = self._given_up, x
         self._rays.look_at(x, chosen)
         for _ in range(choices):
@@ -332,7 +344,8 @@ class Decomposition:
                 self._finish(near, dropped)
                 self._rays.look_at(near, dropped)
                 return near
-            cutting, first = Cutting(self.subproblems, dropped), self._first_stage_at(near)
+            cutting = Cutting(self.subproblems, dropped)
+            first = self._first_stage_at(near)
             goal = Goal(_CHOICE_GAP, np.inf if best is None else best.objective)
             point = cutting.probe(first, first.program, near, goal)
             self._choices.learn_cost_from(cutting.master)

@@ -67,7 +67,8 @@ class DecompositionBound:
 
         Only if it `is_last` may a solve with integers use up a time limit.
         """
-        search, quantiles = self._search, [*self._quantiles(self._rays), *self._low_quantiles]
+        search = self._search
+        quantiles = [*self._quantiles(self._rays), *self._low_quantiles]
         program = self._relaxed.master.with_cuts(search.program.with_rows(*quantiles))
         work = self._work if with_integers and not (self._has_time and is_last) else np.inf
         program = program if with_integers else program.relaxed()
@@ -90,7 +91,8 @@ class DecompositionBound:
         if best is None or self.lowest is None or search.is_settled:
             return
         self._rays.look_at(best.x, given_up)
-        quantiles, until = self._quantiles(self._rays), search.clock.work + self._work
+        quantiles = self._quantiles(self._rays)
+        until = search.clock.work + self._work
         with suppress(GaveUp):
             self._learn_cuts(self.lowest, best, quantiles)
         if search.parent is None:
@@ -125,7 +127,8 @@ class DecompositionBound:
 
     def _cut_off_lowest(self) -> None:
         """The rays that bind at the best point can be idle in the relaxation, as with a big M."""
-        search, own = self._search, self._search.requirement(WithRecourse)
+        search = self._search
+        own = self._search.requirement(WithRecourse)
         recourse, scenarios = own.solver, np.arange(own.stage.count)
         assert isinstance(recourse, LinearRecourse)
         if not (own.chances and recourse.has_fixed_slopes):
@@ -153,5 +156,6 @@ class DecompositionBound:
 
     def _quantiles(self, rays: RayChances) -> list[Rows]:
         search = self._search
-        chances, size = search.problem.first_stage(rays.valid()).chances, search.program.size
+        chances = search.problem.first_stage(rays.valid()).chances
+        size = search.program.size
         return [quantile_rows(c, worst_constants(c, size)) for c in chances if not c.is_void]

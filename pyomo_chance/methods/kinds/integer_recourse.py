@@ -51,7 +51,8 @@ class Relaxed(Move):
         return why_not_linear(own.with_continuous_recourse()) is None
 
     def run(self, context: Context) -> None:
-        search, own = context.whole, context.whole.requirement(WithRecourse)
+        search = context.whole
+        own = context.whole.requirement(WithRecourse)
         takes_cuts, start = takes_integer_cuts(search), search.best
         search.how_solved = (
             "The recourse was searched without its integers, and each answer was checked with them."
@@ -88,7 +89,8 @@ class Relaxed(Move):
             point = search.completed(Point(relaxed.best.x, relaxed.best.objective))
             if offer_with_shares(search, point) or not tries_left:
                 return
-            failing, chances = search.violations_at(point), list(relaxed.chances)
+            failing = search.violations_at(point)
+            chances = list(relaxed.chances)
             for c in search.problem.with_recourse:
                 if failing[c] > search.chances[c].budget and chances[c].budget > 0:
                     share = search.chances[c].budget / failing[c]

@@ -153,14 +153,16 @@ class _Pricing:
         choices = Mix(limits)
         tried: list[Prices] = []
         while not search.is_settled and len(tried) < _MOST_CHOICES:
-            before, priced = search.best, search.on(limits.problem_at(prices))
+            before = search.best
+            priced = search.on(limits.problem_at(prices))
             choose(priced)
             self._raise_bound(priced.bound, prices)
             if priced.best is None or priced.best.recourse is None:
                 search.take_notes_from(priced)
                 return
             tried.append(prices)
-            point, mix = limits.point_of(priced.best.x, priced.best.recourse), Mix(limits)
+            point = limits.point_of(priced.best.x, priced.best.recourse)
+            mix = Mix(limits)
             self._offer(point)
             for own in (choices, mix):
                 own.add(point)
@@ -184,7 +186,10 @@ class _Pricing:
 
         It returns the prices that gave the highest bound.
         """
-        search, bound, gap, best_prices = self._search, -np.inf, _ROUGH_GAP, None
+        search = self._search
+        bound = -np.inf
+        gap = _ROUGH_GAP
+        best_prices = None
         near = None if choice is None else choice.x
         for _ in range(_MOST_PRICES):
             if (point := self._solve(mix, prices, choice, near, gap)) is None or not mix.points:
@@ -216,15 +221,18 @@ class _Pricing:
         self, mix: Mix, prices: Prices, choice: Choice | None, near: Array | None, gap: float
     ) -> Point | None:
         """The optimum at these prices. The points on the way there join the mix."""
-        search, problem = self._search, self._limits.problem_at(prices)
+        search = self._search
+        problem = self._limits.problem_at(prices)
         assert problem.stage is not None
         lower, upper = problem.program.box(_RADIUS)
         boxed = problem.with_program(replace(problem.program, lower=lower, upper=upper))
         if choice is None:
-            first, dropped = boxed.first_stage().with_chances(()), self._recourse.may_drop
+            first = boxed.first_stage().with_chances(())
+            dropped = self._recourse.may_drop
             program = first.program.relaxed()
         else:
-            first, dropped = boxed.at_risks(boxed.risks_at(choice.x)).first_stage(), choice.dropped
+            first = boxed.at_risks(boxed.risks_at(choice.x)).first_stage()
+            dropped = choice.dropped
             program = first.program.with_integers_at(choice.x)
 
         def add(point: Point) -> None:
@@ -237,7 +245,8 @@ class _Pricing:
         worthwhile = 0.0 if self._has_time else _WORTHWHILE_RATE
         subproblems = Subproblems.of(recourse, self._requirement.chances, worthwhile, self._began)
         subproblems.radius = self._radius
-        cutting, bare = Cutting(subproblems, dropped, add), search.on(first.with_program(program))
+        cutting = Cutting(subproblems, dropped, add)
+        bare = search.on(first.with_program(program))
         goal = Goal(gap, proved_gap=_ROUGH_GAP)
         if near is None:
             point = cutting.start(bare, program, None, goal)

@@ -44,7 +44,10 @@ _NODES = 200
 class Balance(Move):
     """Step on the stand-in for as long as that gains, and then search longer at the last risks."""
 
-    name, work, runs_once, kind = "probabilities", np.inf, True, VariableProbability
+    name = "probabilities"
+    work = np.inf
+    runs_once = True
+    kind = VariableProbability
 
     def run(self, context: Context) -> None:
         search, problem = context.whole, context.whole.problem
@@ -60,10 +63,8 @@ class Balance(Move):
                 # The quantiles were a poor guide, or the shares fell short of what the rows need.
                 fixed = problem.at_risks(moved)
                 point = _try(context, fixed, context.search_briefly, point.x) or point
-            has_gained, change = (
-                search.is_better(search.best, before),
-                _change(problem, risks, moved),
-            )
+            has_gained = search.is_better(search.best, before)
+            change = _change(problem, risks, moved)
             if search.best is not None and has_gained:
                 x, risks = search.best.x, problem.risks_at(search.best.x)
             elif search.best is None and point is not None:
@@ -85,7 +86,9 @@ class SharedBudget(Move):
     The stand-in's risks are continuous, so it leaves each constraint part of a scenario unused.
     """
 
-    name, work, kind = "neighbourhood", 3_000.0, VariableProbability
+    name = "neighbourhood"
+    work = 3_000.0
+    kind = VariableProbability
 
     def applies(self, context: Context) -> bool:
         search, masters = context.whole, context.whole.masters
@@ -119,7 +122,8 @@ def _polish(context: Context, x: Array, risks: Risks) -> None:
 
 def _most_sharing(problem: Problem) -> int:
     """The most probabilities that stand in one ordinary row."""
-    rows, columns = problem.program.rows, list(problem.probability_columns.values())
+    rows = problem.program.rows
+    columns = list(problem.probability_columns.values())
     return int(np.bincount(rows.row[np.isin(rows.column, columns)], minlength=1).max())
 
 

@@ -31,10 +31,13 @@ def walk_on_rays(
     """The search has a point. `check` offers it the best one with the integers of a given point."""
     assert search.best is not None
     clock, rays = search.clock, choices.rays
-    scenarios, kept = np.flatnonzero(recourse.stage.weights), np.zeros_like(recourse.may_drop)
+    scenarios = np.flatnonzero(recourse.stage.weights)
+    kept = np.zeros_like(recourse.may_drop)
     rays.widen()
     rays.look_at(search.best.x, kept)
-    start, idle, gained_at = search.best.x, 0, clock.work
+    start = search.best.x
+    idle = 0
+    gained_at = clock.work
     while idle < _IDLE_WALKS and clock.work < gained_at + _MOST_WORK_IN_VAIN:
         before, known = search.best, len(recourse.rays)
         stand_in = choices.stand_in(None)

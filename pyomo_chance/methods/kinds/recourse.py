@@ -51,7 +51,8 @@ class Cautious(Move):
         self.follows_cuts = False
 
     def applies(self, context: Context) -> bool:
-        search, own = context.whole, context.whole.requirement(WithRecourse)
+        search = context.whole
+        own = context.whole.requirement(WithRecourse)
         # Where equalities determine the recourse, cuts are far quicker than a whole scenario.
         is_condensed = isinstance(own.solver, LinearRecourse) and own.solver.is_condensed
         is_needed = search.best is None and not own.is_small and not is_condensed
@@ -124,7 +125,8 @@ class Trim(Move):
     kind = WithRecourse
 
     def applies(self, context: Context) -> bool:
-        search, own = context.whole, context.whole.requirement(WithRecourse)
+        search = context.whole
+        own = context.whole.requirement(WithRecourse)
         if search.best is None or own.is_small or own.stage.cost is not None or own.stage.means:
             return False
         if not (search.program.integer & search.problem.seen_by_recourse()).any():

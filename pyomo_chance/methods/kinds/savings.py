@@ -50,11 +50,13 @@ def spend_on_savings(
 def _savings_at(point: Point, search: Search, recourse: LinearRecourse, c: int) -> Array:
     """For each scenario, the cost of recourse that it saves by giving up the constraint `c`."""
     assert point.recourse is not None
-    stage, chance = recourse.stage, search.requirement(WithRecourse).chances[c]
+    stage = recourse.stage
+    chance = search.requirement(WithRecourse).chances[c]
     room = -stage.misses(chance.terms, point.x, point.recourse)
     # Where all its rows have room, giving them up changes nothing.
     is_tight = (room <= _TIGHT * (1 + chance.magnitude)).any(axis=1)
-    tight, saved = np.flatnonzero(is_tight & recourse.may_drop[:, c]), np.zeros(stage.count)
+    tight = np.flatnonzero(is_tight & recourse.may_drop[:, c])
+    saved = np.zeros(stage.count)
     if len(tight):
         kept = np.zeros_like(recourse.may_drop[tight])
         saved[tight] = savings(recourse, point.x, tight, kept, c)

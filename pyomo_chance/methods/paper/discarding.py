@@ -95,7 +95,9 @@ class _Discarder:
     """A pool, the scenarios discarded so far, and the budget that is left."""
 
     def __init__(self, search: Search, whole: bool, slack: float) -> None:
-        self.search, self.pool, self._slack = search, Pool(search), slack
+        self.search = search
+        self.pool = Pool(search)
+        self._slack = slack
         self.objective = np.inf
         self.discarded = self.pool.nothing_discarded()
         self._left = [float(chance.budget) for chance in search.chances]

@@ -37,7 +37,8 @@ def asm_3(search: Search) -> None:
     for _ in range(search.run.settings.polish_iterations):
         if not ranked:
             return
-        start, point = point, _replace(active, *ranked.pop(0), point)
+        start = point
+        point = _replace(active, *ranked.pop(0), point)
         if point is not start:
             ranked = _binding(active, point, solve_again=False)
 
