@@ -35,9 +35,12 @@ def estimate_units(rows: Rows, lower: Array, upper: Array, integer: Array) -> tu
         speaks = (side[row] > 0) & (typical[column] == 0)
         owner = column[speaks]
         votes = np.minimum(side[row[speaks]] / value[speaks], cap[owner])
-        order = np.lexsort((votes, owner))
-        new, first, size = np.unique(owner[order], return_index=True, return_counts=True)
-        votes = votes[order]
+        # By owner, and then by size. Two sorts take half the time of NumPy's `lexsort`.
+        order = np.argsort(votes)
+        order = order[np.argsort(owner[order].astype(np.min_scalar_type(count)), kind="stable")]
+        votes, sizes = votes[order], np.bincount(owner, minlength=count)
+        new = np.flatnonzero(sizes)
+        first, size = (sizes.cumsum() - sizes)[new], sizes[new]
         typical[new] = votes[first + (size - 1) // 2]
         smallest[new] = votes[first]
         largest[new] = votes[first + size - 1]
