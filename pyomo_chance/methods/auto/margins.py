@@ -9,6 +9,7 @@ import numpy as np
 
 from ...algebra.accuracy import objective_size
 from ...algebra.arrays import Array
+from ...algebra.whole_objective import objective_step
 from ...masters.base import Limits
 from ...running.stops import GaveUp
 from ...scenarios.point import Point
@@ -42,6 +43,10 @@ _GOOD_ROUNDING = 0.015
 _PROMISING = 0.02
 # The margins have caught up with such points after this many solves.
 _MOST_SOLVES_FOR_A_LEAD = 3
+# A step of the objective is coarse from this share on, as where a few dozen bins are counted.
+_COARSE = 0.02
+# A solve then stops within this many steps of its bound.
+_STEPS_LEFT_TO_A_WALK = 1.0
 
 
 class Margins(Move):
@@ -98,7 +103,8 @@ class Margins(Move):
     def _improve(self, context: Context, model: MarginModel, start: Array | None) -> None:
         """Solve once, and again with new margins while a far cheaper point only just fails."""
         search = context.search
-        limits = Limits(nodes=_NODES, gap=_GAP, work=self.work * context.effort, start=start)
+        gap = max(_GAP, _STEPS_LEFT_TO_A_WALK * _coarse_step(context))
+        limits = Limits(nodes=_NODES, gap=gap, work=self.work * context.effort, start=start)
         for _ in range(_MOST_SOLVES_FOR_A_LEAD):
             x = model.solve(context, limits, self._caution)
             self._fit_to(model, x)
@@ -169,13 +175,27 @@ class LastMargins(Move):
     stage = 1
 
     def applies(self, context: Context) -> bool:
-        return context.is_beyond_the_solver and _can_have_margins(context)
+        is_promising = context.is_beyond_the_solver and not _coarse_step(context)
+        return is_promising and _can_have_margins(context)
 
     def run(self, context: Context) -> None:
         best = context.search.best
         assert best is not None
         limits = Limits(nodes=_NODES, gap=_GAP, start=best.x)
         MarginModel(context.search, best.x).solve(context, limits)
+
+
+def _coarse_step(context: Context) -> float:
+    """The least gain possible, as a share of the guide's objective; 0 unless it is large.
+
+    A solver spends most of its time on the last such step, which a walk takes sooner.
+    """
+    program = context.search.program
+    if context.has_time or not (program.integer.all() and context.has_many_integers):
+        return 0.0
+    step = objective_step(program)
+    share = step and step / max(objective_size(program, program.objective(context.guide)), step)
+    return share if share >= _COARSE else 0.0
 
 
 def _can_have_margins(context: Context) -> bool:
