@@ -12,7 +12,7 @@ from ..algebra.accuracy import objective_size
 from ..algebra.arrays import Array
 from ..algebra.program import Program
 from ..formulations.few_scenarios import FewScenarios
-from ..masters.base import Limits
+from ..masters.base import Limits, Status
 from ..requirements import WithRecourse
 from ..running.stops import Unbounded
 from ..scenarios.point import Point
@@ -50,6 +50,8 @@ _MOST_ROUNDS = 16
 _ADDED_AT_ONCE = 2
 # A guess is not worth an exact integer solve.
 _LIMITS = Limits(nodes=20_000, gap=2e-3, work=10_000.0)
+# Before the first answer, it gets this share of the time that is left.
+_SHARE_OF_THE_TIME = 0.5
 
 
 class CautiousScenario:
@@ -166,12 +168,24 @@ class CautiousScenario:
         search = self._search
         others = search.on(search.problem.first_stage().with_program(program))
         if not others.chances:
-            point = search.solve(program, _LIMITS, offers=False)[1]
+            point = self._solve_in_time(program)
             return None if point is None else point.x
         # A few scenarios may leave it unbounded where all do not.
         with suppress(Unbounded):
             self._search_others(others)
         return None if others.best is None else others.best.x[: search.program.size]
+
+    def _solve_in_time(self, program: Program) -> Point | None:
+        """Until there is an answer, an integer solve leaves time to make one of its point."""
+        search, clock = self._search, self._search.clock
+        if search.best is None and program.is_discrete and clock.has_time_limit:
+            hurried = replace(_LIMITS, seconds=_SHARE_OF_THE_TIME * clock.seconds_left)
+            solution, point = search.solve(program, hurried, offers=False)
+            if point is not None or solution.status is not Status.LIMIT:
+                return point
+            # With so little work, it stops at its first point.
+            return search.solve(program, replace(_LIMITS, work=1.0), offers=False)[1]
+        return search.solve(program, _LIMITS, offers=False)[1]
 
     def bisect(self, integers: Array | None = None) -> None:
         """With a recourse cost, the best factor may lie above the least safe one."""

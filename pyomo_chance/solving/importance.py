@@ -18,7 +18,7 @@ from ..formulations.margins import with_margins
 from ..guarantees.correction import FreshRisk, solve_and_correct
 from ..methods.auto.default import brief_search
 from ..rare.estimate import Estimate
-from ..running.stops import GaveUp
+from ..running.stops import GaveUp, OutOfTime
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
 from ..search.finish import finish_continuous, finish_exactly, in_focus
@@ -55,7 +55,7 @@ _OVERSHOOT = 0.5
 # With one, it ends so many below the limit, so that the gate's independent test passes too.
 _ERRORS_IN_HAND = 4.0
 # A fine estimate takes about this many times as long as a rough one.
-_TIME_OF_A_FINE_ESTIMATE = 2.0
+_TIME_OF_A_FINE_ESTIMATE = 2.5
 
 
 class _Astray(Exception):
@@ -130,8 +130,12 @@ class RareSearch:
         ):
             self._search.why_no_answer = "No point meets the constraints on the draws."
             return
+        clock = self._search.clock
         for attempt in range(1, _MOST_ATTEMPTS + 1):
             self._approach()
+            if self._reserve is not None and clock.seconds_left < clock.kept_back:
+                # A better answer would need a fine estimate of its own, which would not fit.
+                raise OutOfTime
             with suppress(_Astray):
                 self._finish(method, may_leave=attempt < _MOST_ATTEMPTS)
                 return
