@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..methods.auto.default import quick_search
-from ..running.stops import GaveUp, OutOfTime, Unbounded
+from ..methods.move import FEW_INTEGERS
+from ..running.stops import GaveUp, Unbounded
 from ..scenarios.chance import Chance
 from ..scenarios.point import Point
 from ..scenarios.problem import Problem
@@ -31,14 +31,10 @@ _DISCRETE_LEVELS = (
 _SAFE_ENOUGH = 0.5
 # From this level on, a dead end is worth a recovery.
 _INSISTENT_FROM = 0.9
-# With integers, the candidates up to this level are found from the boldest to the safest.
-_DOWNWARDS_FROM = 0.7
-# Each gets this many times the work of the boldest.
-_WORK_OF_A_SAFER_ONE = 2.0
-# It gets this much in any case, which is about a second.
-_LEAST_WORK = 1_000.0
-# Together they get this share of the time that is left.
-_SHARE_OF_THE_TIME = 0.4
+# With integers, a safe candidate is hard to find if it is nearly infeasible. It gets this work.
+_WORK_FOR_A_SAFE_ONE = 1_500.0
+# On a large model it also gets this many times the work that came before the first candidate.
+_RELAXATIONS_FOR_A_SAFE_ONE = 20.0
 # Margins for the first candidates, in units of each row's spread.
 _MARGINS = (2.0, 0.7, 0.2)
 # Band rows on a hard integer model go on for long, and a quick search does better there.
@@ -51,21 +47,6 @@ _MIDDLE_LEVEL = 0.9
 _SAFE_LEVEL = 0.3
 # They stay free if the step between the two levels would cost this share more.
 _MOST_LOST = 0.25
-
-
-class _Step(NamedTuple):
-    """How safe a candidate is to be."""
-
-    level: float
-    margin: float = 0.0
-
-
-class _Attempt(NamedTuple):
-    """The search at one level, and the point that it found."""
-
-    level: float
-    part: Search
-    point: Point | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,40 +82,23 @@ class Training:
                     best = point = simplest(part, point)
                     yield Point(point.x, point.objective, point.duals), part.problem
 
-    def _attempts(self) -> Iterator[_Attempt]:
-        search = self.search
+    def _attempts(self) -> Iterator[tuple[float, Search, Point | None]]:
+        """Each level in turn, with its search and the point that this found."""
+        search, clock = self.search, self.search.clock
         has_gaps = search.program.is_discrete or search.masters.solves_locally(self.problem)
-        steps = [_Step(0.0, margin) for margin in self._margins()]
-        steps += [_Step(level) for level in (_DISCRETE_LEVELS if has_gaps else _LEVELS)]
+        steps = [(0.0, margin) for margin in self._margins()]
+        steps += [(level, 0.0) for level in (_DISCRETE_LEVELS if has_gaps else _LEVELS)]
+        safe_work = np.inf
         if search.program.is_discrete and self.method is None:
-            safe = [step for step in steps if step.level <= _DOWNWARDS_FROM]
-            yield from reversed(self._downwards(safe))
-            steps = steps[len(safe) :]
-        for step in steps:
-            yield from self._attempt(step)
-
-    def _downwards(self, steps: list[_Step]) -> list[_Attempt]:
-        """From the boldest step towards the safest, for as long as points come easily.
-
-        An integer model is hardest where it is nearly infeasible, as the safest steps often are.
-        """
-        clock, before = self.search.clock, self.search.clock.work
-        attempts = self._attempt(steps[-1])
-        work = max(_WORK_OF_A_SAFER_ONE * (clock.work - before), _LEAST_WORK)
-        with suppress(OutOfTime), clock.until(clock.after_share(_SHARE_OF_THE_TIME)):
-            for step in reversed(steps[:-1]):
-                if attempts and attempts[-1].point is None:
-                    break
-                with clock.allowance(work):
-                    attempts += self._attempt(step)
-        return attempts
-
-    def _attempt(self, step: _Step) -> list[_Attempt]:
-        """There is none if the step is unbounded, which proves nothing about the true problem."""
-        try:
-            return [_Attempt(step.level, *self._solve_at(*step))]
-        except Unbounded:
-            return []
+            safe_work = _WORK_FOR_A_SAFE_ONE + _RELAXATIONS_FOR_A_SAFE_ONE * clock.work
+        for level, margin in steps:
+            found = None
+            work = safe_work if level <= _SAFE_ENOUGH else np.inf
+            # Unbounded on the training scenarios proves nothing about the true problem.
+            with suppress(Unbounded), clock.allowance(work):
+                found = self._solve_at(level, margin)
+            if found is not None:
+                yield level, *found
 
     def _solve_at(self, level: float, margin: float) -> tuple[Search, Point | None]:
         """A rule that touches its bounds breaks them elsewhere, so they get the margin too."""
@@ -228,6 +192,7 @@ def _solve(
         return part.best
     # Band rows without the finish do not chase the training sample's noise.
     smooth = smooth and not part.masters.solves_locally(part.problem)
+    smooth = smooth and part.program.integer.sum() <= FEW_INTEGERS
     if smooth and all(not chance.is_joint and chance.budget >= 5 for chance in part.chances):
         x = None
         with suppress(GaveUp), part.clock.loose(), part.clock.allowance(_MOST_BAND_WORK):

@@ -28,7 +28,7 @@ _FINISH_ROUNDS = 12
 # An integer master that takes less work than this can be solved dozens of times.
 _EASY_WORK = 400.0
 # A solver can branch on this many integers to the end, however weak the relaxation.
-_FEW_INTEGERS = 60
+FEW_INTEGERS = 60
 # It still finds good points where the integers are shared out among this many constraints.
 _FEW_CONSTRAINTS = 2
 # Even the easiest integer models get this share of the effort.
@@ -102,7 +102,7 @@ class Context:
 
     @property
     def has_many_integers(self) -> bool:
-        return bool(self.search.program.integer.sum() > _FEW_INTEGERS)
+        return bool(self.search.program.integer.sum() > FEW_INTEGERS)
 
     @property
     def has_fixed_coefficients(self) -> bool:
