@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyomo_chance.formulations import bigm
 from pyomo_chance.methods.auto import default, neighbourhood, reallocation
-from pyomo_chance.methods.kinds.decomposition import Decomposition
+from pyomo_chance.methods.kinds import decomposition
 from pyomo_chance.methods.move import Move
 from pyomo_chance.scenarios.float32_filter import Float32Filter
 from pyomo_chance.scenarios.recent_tail import RecentTail
@@ -57,7 +57,7 @@ def switches() -> dict[str, Switch]:
         "row risks": Switch(
             neighbourhood,
             "solve_with_row_risks",
-            lambda part, best, nodes: near_boundary(part, best, 5, nodes),
+            lambda part, best, nodes, *_: near_boundary(part, best, 5, nodes),
         ),
         "recent tail": Switch(
             RecentTail, "at", lambda t, x, exact=False: (t._chance, t._chance.worst(x, t._mass))
@@ -66,7 +66,7 @@ def switches() -> dict[str, Switch]:
         "float32 filter": Switch(Float32Filter, "violated", lambda self, values: None),
         "band within budget": Switch(band_rows, "_within_budget", lambda search, band, x: x),
         "M from peers": Switch(bigm, "limits_from_peers", lambda own, *_: own[:, 0] + float("inf")),
-        "giving up to save": Switch(Decomposition, "_save", lambda self, x: None),
+        "giving up to save": Switch(decomposition, "spend_on_savings", lambda *_: None),
     }
 
 

@@ -3,7 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 
-from benchmarks import baselines, instances
+from benchmarks import ablation, baselines, instances
+from benchmarks.large import loads
 from benchmarks.paper import figures, tables, trials
 
 from .models import report
@@ -31,3 +32,20 @@ def test_hand_written_transport_models_agree_with_big_m():
     found = report(instances.transport(*network), method="big-m")
     for baseline in (baselines.extended_transport, baselines.constant_m_transport):
         assert found.objective == pytest.approx(baseline(*network, seconds=100), rel=1e-6)
+
+
+def test_the_ablation_switches_off_only_what_exists():
+    for name, switch in ablation.switches().items():
+        assert hasattr(switch.owner, switch.name), name
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("make", "seed"), [(loads.assignment, 3), (loads.bond_ladder, 0)], ids=["assignment", "bonds"]
+)
+def test_a_planner_does_no_better(make, seed):
+    family = make(seed)
+    report(m := family.model())
+    verdict = family.judge(m)
+    assert verdict.risk <= family.allowed_risk
+    assert verdict.objective <= family.by_hand().objective + 1e-6

@@ -1,4 +1,4 @@
-"""In these families, hundreds of random loads or yields enter a joint constraint.
+"""In these families, many random loads or yields enter a joint constraint.
 
 The planner moves each of them some standard deviations to its bad side. The data is synthetic.
 """
@@ -122,4 +122,33 @@ def projects(seed: int, offers: int = 300, resources: int = 10, count: int = 3_0
     return _family(certain, rows, misses, needs, 0.05)
 
 
-FAMILIES = {"warehouses": warehouses, "bond-ladder": bond_ladder, "projects": projects}
+def assignment(seed: int, jobs: int = 80, machines: int = 10, count: int = 2_000) -> Family:
+    """Jobs of random length go to the cheapest machines, none of which may run late."""
+    rng = np.random.default_rng(seed)
+    usual, volatility = rng.uniform(5, 25, jobs), rng.uniform(0.05, 0.4, jobs)
+    lengths = usual * np.exp(volatility * correlated(rng, count, jobs, 0.1))
+    fee, shift = rng.uniform(10, 50, (jobs, machines)), 1.5 * usual.sum() / machines
+
+    def certain() -> Any:
+        m = pyo.ConcreteModel()
+        m.runs = pyo.Var(range(jobs), range(machines), domain=pyo.Binary)
+        m.once = pyo.Constraint(range(jobs), rule=lambda m, j: sum(m.runs[j, :]) == 1)
+        m.cost = pyo.Objective(expr=sum(fee[key] * m.runs[key] for key in m.runs))
+        return m
+
+    def rows(m: Any, length: Any) -> list[Any]:
+        loads = (sum(length[j] * m.runs[j, k] for j in range(jobs)) for k in range(machines))
+        return [load <= shift for load in loads]
+
+    def misses(m: Any) -> np.ndarray:
+        return lengths @ np.round(values_of(m.runs)).reshape(jobs, machines) - shift
+
+    return _family(certain, rows, misses, lengths, 0.1)
+
+
+FAMILIES = {
+    "warehouses": warehouses,
+    "bond-ladder": bond_ladder,
+    "projects": projects,
+    "assignment": assignment,
+}

@@ -33,6 +33,7 @@ from .local import LocalSearch, SmoothStart
 from .margins import LastMargins, Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
+from .one_factor import OneFactor
 from .proof import Bounds, IntegerBound, LongProof, OnlyWay, ShortProof
 from .reallocation import Reallocation
 from .recovering import EasedStart, Recovery
@@ -78,6 +79,7 @@ def auto(search: Search) -> None:
         Recovery(),
         Restart(stage=0, failures=6),
         LastMargins(),
+        OneFactor(),
         Bounds(),
         AveragedBound(has_time),
         LongProof(),

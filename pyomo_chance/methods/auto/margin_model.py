@@ -23,6 +23,11 @@ _DEFAULT_FACTOR = 1.0
 _MOST_NUMBERS = 4_000_000
 
 
+def can_have_margins(context: Context) -> bool:
+    chances = context.search.chances
+    return context.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
+
+
 class MarginModel:
     """Its margins are first fitted to the point x."""
 
@@ -37,9 +42,13 @@ class MarginModel:
         known = np.concatenate(needed)
         known = known[np.isfinite(known)]
         # A row that is idle now may be used next, and is then most like those in use.
-        usual = float(np.median(known)) if len(known) else _DEFAULT_FACTOR
+        self.usual_factor = float(np.median(known)) if len(known) else _DEFAULT_FACTOR
         for rows, factors in zip(self._rows, needed, strict=True):
-            rows.factors = np.where(np.isfinite(factors), factors, usual)
+            rows.factors = np.where(np.isfinite(factors), factors, self.usual_factor)
+
+    def use_for_all_rows(self, factor: float) -> None:
+        for rows in self._rows:
+            rows.factors = np.full_like(rows.factors, factor)
 
     def solve(
         self, context: Context, limits: Limits, caution: float = 1.0, program: Program | None = None

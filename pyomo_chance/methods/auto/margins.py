@@ -17,7 +17,7 @@ from ...search.finish import finish
 from ...search.rounding import around_relaxation
 from ...search.state import Search
 from ..move import Context, Move
-from .margin_model import MarginModel
+from .margin_model import MarginModel, can_have_margins
 from .reallocation import reallocate
 
 # Until there is an answer, this many solves are made in a turn.
@@ -64,7 +64,7 @@ class Margins(Move):
         self._may_round, self._owes_a_whole_solve = True, False
 
     def applies(self, context: Context) -> bool:
-        return _can_have_margins(context)
+        return can_have_margins(context)
 
     def turns_without_gain(self, context: Context) -> int:
         if self._owes_a_whole_solve:
@@ -176,7 +176,7 @@ class LastMargins(Move):
 
     def applies(self, context: Context) -> bool:
         is_promising = context.is_beyond_the_solver and not _coarse_step(context)
-        return is_promising and _can_have_margins(context)
+        return is_promising and can_have_margins(context)
 
     def run(self, context: Context) -> None:
         best = context.search.best
@@ -196,8 +196,3 @@ def _coarse_step(context: Context) -> float:
     step = objective_step(program)
     share = step and step / max(objective_size(program, program.objective(context.guide)), step)
     return share if share >= _COARSE else 0.0
-
-
-def _can_have_margins(context: Context) -> bool:
-    chances = context.search.chances
-    return context.is_discrete and bool(chances) and not any(c.terms.curves for c in chances)
