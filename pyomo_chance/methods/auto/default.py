@@ -30,7 +30,7 @@ from .cheap_starts import Corner, DiscardAtOnce, GivenStart, KeepAll
 from .cone_start import ConeStart
 from .integer_walk import IntegerWalk
 from .local import LocalSearch, SmoothStart
-from .margins import LastMargins, Margins
+from .margins import Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
 from .one_factor import OneFactor
@@ -78,7 +78,6 @@ def auto(search: Search) -> None:
         Neighbourhood(),
         Recovery(),
         Restart(stage=0, failures=6),
-        LastMargins(),
         OneFactor(),
         Bounds(),
         AveragedBound(has_time),

@@ -166,25 +166,6 @@ class Margins(Move):
             model.fit(x)
 
 
-class LastMargins(Move):
-    """A walk seldom leaves its region, so one more solve has margins that fit its best point."""
-
-    name = "margins"
-    work = 1_500.0
-    runs_once = True
-    stage = 1
-
-    def applies(self, context: Context) -> bool:
-        is_promising = context.is_beyond_the_solver and not _coarse_step(context)
-        return is_promising and can_have_margins(context)
-
-    def run(self, context: Context) -> None:
-        best = context.search.best
-        assert best is not None
-        limits = Limits(nodes=_NODES, gap=_GAP, start=best.x)
-        MarginModel(context.search, best.x).solve(context, limits)
-
-
 def _coarse_step(context: Context) -> float:
     """The least gain possible, as a share of the guide's objective; 0 unless it is large.
 
