@@ -12,6 +12,8 @@ import numpy as np
 from ..algebra.arrays import Array
 from ..algebra.cones import factor_of
 
+# Up to this many features, one covariance of them all costs less than one for each row.
+_NARROW = 300
 # A correlation below this many standard errors is taken for the sample's noise.
 _SIGNIFICANT = 5.0
 # Common factors pay only if there are this many features for each.
@@ -34,14 +36,23 @@ class SampleMoments:
         self._effective_count = 1 / float((self._weights**2).sum())
         self.mean = self._weights @ table
         self._factors: dict[bytes, Array] = {}
+        self._whole_covariance = None
+        if table.shape[1] <= _NARROW:
+            self._whole_covariance = self._covariance_of(np.arange(table.shape[1]))
 
     def factor(self, features: Array) -> Array:
         """A matrix R with few entries, for which ``R' R`` is the covariance of these features."""
         if (key := features.tobytes()) not in self._factors:
-            centred = self._table[:, features] - self.mean[features]
-            covariance = centred.T @ (centred * self._weights[:, None])
+            if self._whole_covariance is None:
+                covariance = self._covariance_of(features)
+            else:
+                covariance = self._whole_covariance[np.ix_(features, features)]
             self._factors[key] = _sparse_factor(covariance, self._effective_count)
         return self._factors[key]
+
+    def _covariance_of(self, features: Array) -> Array:
+        centred = self._table[:, features] - self.mean[features]
+        return np.asarray(centred.T @ (centred * self._weights[:, None]))
 
 
 def _sparse_factor(covariance: Array, count: float) -> Array:
