@@ -10,6 +10,7 @@ from benchmarks.paper import figures, tables, trials
 from .models import report
 
 
+@pytest.mark.study
 def test_paper_benchmark_resumes_and_ignores_its_executor(tmp_path, monkeypatch):
     monkeypatch.setitem(trials.METHODS, "continuous", ["socp", "fpnd", "asm-1"])
     shared = {"sizes": [1_000], "cap": 100, "models": ["continuous"]}

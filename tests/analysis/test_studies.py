@@ -108,6 +108,7 @@ def studies(executor):
     return pd.concat(tables).drop(columns="seconds")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
 def test_results_do_not_depend_on_the_executor(kind, request):
     executor = {

@@ -18,6 +18,7 @@ def knapsack(binary=False):
     return instances.knapsack(usual * rng.uniform(1, 3, 25), weights, [450], 9, binary)
 
 
+@pytest.mark.study
 def test_random_right_hand_sides_with_weights():
     rng = np.random.default_rng(0)
     m = service(rng.gamma(4, 25, (6_000, 30)))
@@ -26,6 +27,7 @@ def test_random_right_hand_sides_with_weights():
     assert found.status == "feasible" and found.gap < 0.005 and "weak" not in str(found)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("binary", [False, True])
 def test_knapsack_bound_is_close_and_big_m_agrees_with_another_solver(binary):
     found, exact = report(knapsack(binary=binary)), report(knapsack(binary=binary), method="big-m")

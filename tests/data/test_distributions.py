@@ -122,6 +122,7 @@ def test_nested_variables_survive_copies(form):
         assert report(own).objective == pytest.approx(variable.icdf(0.9))
 
 
+@pytest.mark.study
 @newer
 def test_nested_variables_open_in_another_process():
     pytest.importorskip("cloudpickle")

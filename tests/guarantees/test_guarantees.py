@@ -117,6 +117,7 @@ def test_auto_picks_the_guarantee_that_allows_more_risk():
     assert report(wide)[wide.floor].guarantee == "holdout"
 
 
+@pytest.mark.study
 def test_holdout_costs_little():
     assert np.mean([report(stocks(10_000, seed, **PAPER)).objective for seed in range(8)]) >= 1.145
 

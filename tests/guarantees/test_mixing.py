@@ -55,6 +55,7 @@ def shared_loadings(seed):
     return m, lambda x: stats.norm.sf(x / np.linalg.norm(values(m.share)))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("build", [levels, own_loadings, shared_loadings])
 def test_each_constraint_uses_its_risk_and_keeps_its_confidence(build):
     risks = []
@@ -90,6 +91,7 @@ def beside_outliers(seed):
     return m, risk
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("build", [scarce, beside_outliers])
 @pytest.mark.parametrize("seed", range(3))
 def test_an_answer_where_the_safest_level_is_out_of_reach(build, seed):

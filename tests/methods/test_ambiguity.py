@@ -43,6 +43,7 @@ def transformed(m, name="chance.bigm", solver="gurobi_direct"):
     return pyo.value(next(plain.component_data_objects(pyo.Objective)))
 
 
+@pytest.mark.study
 @settings(max_examples=settings.default.max_examples // 2)
 @given(seeds)
 def test_wasserstein_against_enumeration_and_transport(seed):

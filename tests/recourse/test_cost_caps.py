@@ -53,6 +53,7 @@ def descents(monkeypatch):
     return runs
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("seed", "weights"), [(0, None), (1, np.arange(60) % 3)])
 @pytest.mark.parametrize("quantiles", [[(0.75, 0.9)], [(0.65, 0.8), (0.85, 0.95)]])
 def test_the_descent_comes_close_to_the_optimum(seed, weights, quantiles, request):

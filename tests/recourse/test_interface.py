@@ -193,6 +193,7 @@ def test_bases_are_reused_so_few_scenarios_are_solved(monkeypatch):
     assert runs[0].log.scenario_solves < 2_000
 
 
+@pytest.mark.study
 def test_a_dask_client_gives_the_same_answer(request):
     alone = report(Network(5, 300).model())
     request.getfixturevalue("cluster")

@@ -30,6 +30,7 @@ def test_storage_beats_planning_on_a_few_days(monkeypatch):
     check(storage(2, seed=0, count=20, hours=12))
 
 
+@pytest.mark.study
 def test_a_network_with_outages_beats_leaving_out_arcs(monkeypatch):
     without_exact_model(monkeypatch)
     check(network(seed=0, nodes=8, count=100, neighbours=3))

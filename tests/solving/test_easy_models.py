@@ -42,6 +42,7 @@ def test_a_tiny_lower_bound_does_not_limit_the_search(has_random_slope, monkeypa
     assert report(m).objective == pytest.approx(np.sort(loads / shares)[-21])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("assets", [2, 4])
 def test_free_variables_under_a_ball_do_as_well_as_loosely_bounded_ones(assets):
     returns = np.random.default_rng(1).normal(1.08, np.linspace(0.1, 0.2, assets), (100, assets))

@@ -149,6 +149,7 @@ def test_every_kind_fills_the_dual_suffix(name):
     assert m.dual[m.least] == pytest.approx(7)
 
 
+@pytest.mark.study
 def test_a_rare_risk_leaves_the_route_of_unrelated_recourse_alone():
     m, risks = pyo.ConcreteModel(), {"dike": 1e-5, "shop": 0.1}
     for name, risk in risks.items():

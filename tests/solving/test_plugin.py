@@ -187,6 +187,7 @@ def test_trouble_in_mid_run(error, status, method, survives, monkeypatch):
     assert report(m, method="band").status == "feasible"
 
 
+@pytest.mark.study
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_an_integer_solve():
     code = """

@@ -102,7 +102,8 @@ def test_a_fixed_floor_is_met_by_changing_the_mix(has_recourse):
     assert report(m)["safe"].price == pytest.approx(slope, rel=0.1)
 
 
-@pytest.mark.parametrize("holder", ["bound", "tail", pytest.param("mean", marks=pytest.mark.study)])
+@pytest.mark.study
+@pytest.mark.parametrize("holder", ["bound", "tail", "mean"])
 def test_a_joint_row_that_is_held_in_place_takes_no_part(holder):
     """The first stock stays at 2, so the second must bring all of the probability."""
     m, data = pyo.ConcreteModel(), normals(2)[: 10_000 if holder == "mean" else None]
@@ -181,9 +182,8 @@ def firm_and_reserve(measure, limit, count):
     return m
 
 
-@pytest.mark.parametrize(
-    "measure", ["plain tail", "mean", pytest.param("tail", marks=pytest.mark.study)]
-)
+@pytest.mark.study
+@pytest.mark.parametrize("measure", ["plain tail", "mean", "tail"])
 def test_beside_a_limit_on_severity(measure):
     """The reserve sets the price, until a strict limit leaves the chance constraint slack."""
     found = report(firm_and_reserve(measure, 0.5, 200))

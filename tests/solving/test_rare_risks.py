@@ -152,6 +152,7 @@ def test_backups_are_chosen_against_their_outages():
     assert (outages ** values(m.built)).prod() <= 1.05e-7
 
 
+@pytest.mark.study
 def test_continuous_recourse_keeps_its_mean_cost():
     m = pyo.ConcreteModel()
     m.size = pyo.Var(bounds=(0, 100))

@@ -113,6 +113,7 @@ def test_normal_rows_take_the_cone_beside_quantiles():
     assert (result.status, result[m.earns].route) == ("optimal", "cone")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(3))
 def test_a_joint_constraint_is_corrected_on_fresh_draws(seed):
     m = stock(stats.norm(), 0.9, list(range(12)), is_joint=True)

@@ -12,6 +12,7 @@ from pyomo_chance.examples import portfolio
 from ...models import packing, report, service, stock, stocks, values, weights
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("count", "k", "gaussian"), [(10_000, 238, 1.1020), (100_000, 3_923, 1.1545)]
 )
@@ -58,6 +59,7 @@ def test_whole_lots_on_many_scenarios(seed):
     assert report(m).objective == pytest.approx(best)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(3))
 def test_never_worse_than_its_starts(seed):
     demand = np.random.default_rng(seed).gamma(4, size=(4_000, 40))

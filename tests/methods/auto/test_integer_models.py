@@ -27,6 +27,7 @@ def subsets(count):
     return (np.arange(2**count)[:, None] >> np.arange(count)) & 1
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("is_weighted", [False, True])
 def test_two_rooms_get_the_best_lists(is_weighted):
     plan = planning.Theatres(np.random.default_rng(4), rooms=2, operations=11, count=2_000)
@@ -88,6 +89,7 @@ def test_the_first_point_needs_no_hard_solve_and_the_seed_fixes_the_answer():
     assert plan.risk(m) <= 0.05
 
 
+@pytest.mark.study
 def test_the_models_own_values_are_a_start():
     plan = planning.Depots(np.random.default_rng(2), sites=4, customers=7, count=500)
     found = report(m := plan.model())

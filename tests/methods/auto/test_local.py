@@ -111,6 +111,7 @@ def test_integers_match_enumeration(both, scale):
     assert_local(report(m), (1.3 * sides + others)[others <= 10].min())
 
 
+@pytest.mark.study
 def test_a_distribution_is_certified_validated_and_pickled():
     need = stats.lognorm(0.3, scale=3)
     m = plot({"distribution": need}, probability=0.9, confidence=0.99)
