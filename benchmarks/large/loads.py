@@ -146,9 +146,42 @@ def assignment(seed: int, jobs: int = 80, machines: int = 10, count: int = 2_000
     return _family(certain, rows, misses, lengths, 0.1)
 
 
+def tour(seed: int, places: int = 25, count: int = 2_000) -> Family:
+    """A round trip from place 0 collects the most prizes, and seldom takes longer than a day."""
+    rng = np.random.default_rng(seed)
+    position, prize = rng.random((places, 2)), rng.uniform(5, 20, places)
+    roads = [(a, b) for a in range(places) for b in range(places) if a != b]
+    usual = np.array([np.linalg.norm(position[a] - position[b]) for a, b in roads])
+    volatility, day = rng.uniform(0.1, 0.6, len(roads)), 3.0
+    times = usual * np.exp(volatility * correlated(rng, count, len(roads), 0.1))
+
+    def certain() -> Any:
+        m = pyo.ConcreteModel()
+        m.takes = pyo.Var(roads, domain=pyo.Binary)
+        m.order = pyo.Var(range(places), bounds=(0, places))
+        leaves = [sum(m.takes[a, :]) for a in range(places)]
+        m.once = pyo.Constraint(range(places), rule=lambda m, a: leaves[a] <= 1)
+        m.goes_on = pyo.Constraint(range(places), rule=lambda m, a: sum(m.takes[:, a]) == leaves[a])
+        m.no_subtour = pyo.Constraint(
+            [(a, b) for a, b in roads if b != 0],
+            rule=lambda m, a, b: m.order[b] >= m.order[a] + 1 - (places + 1) * (1 - m.takes[a, b]),
+        )
+        m.cost = pyo.Objective(expr=-sum(prize[a] * leaves[a] for a in range(1, places)))
+        return m
+
+    def rows(m: Any, time: Any) -> list[Any]:
+        return [sum(time[r] * m.takes[road] for r, road in enumerate(roads)) <= day]
+
+    def misses(m: Any) -> np.ndarray:
+        return times @ np.round(values_of(m.takes))[:, None] - day
+
+    return _family(certain, rows, misses, times, 0.1)
+
+
 FAMILIES = {
     "warehouses": warehouses,
     "bond-ladder": bond_ladder,
     "projects": projects,
     "assignment": assignment,
+    "tour": tour,
 }

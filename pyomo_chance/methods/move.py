@@ -136,16 +136,20 @@ class Context:
         return self.search.best is None or (is_easy and not self.is_beyond_the_solver)
 
     @property
+    def shares_out_integers(self) -> bool:
+        """Whether many integers, and nothing else, are shared out among several constraints."""
+        has_several = len(self.search.chances) > _FEW_CONSTRAINTS
+        return bool(has_several and self.search.program.integer.all() and self.has_many_integers)
+
+    @property
     def is_beyond_the_solver(self) -> bool:
-        """Whether many integers are shared out among several constraints, and a walk is ahead.
+        """Whether the model shares out integers, and a walk is ahead.
 
         Such masters have weak relaxations, so their solves seldom catch up unless given time.
         """
         if self.leader is None or self.leader.uses_solver or self.has_time:
             return False
-        integer = self.search.program.integer
-        count = len(self.search.chances)
-        return bool(count > _FEW_CONSTRAINTS and integer.all() and self.has_many_integers)
+        return self.shares_out_integers
 
     def forget_pool(self) -> None:
         self._pool = None

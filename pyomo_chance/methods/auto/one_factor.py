@@ -6,7 +6,10 @@ after the root. A common factor leads to other integers, and here the solver may
 
 import numpy as np
 
+from ...algebra.arrays import Array
 from ...masters.base import Limits
+from ...scenarios.point import Point
+from ...search.state import Search
 from ..move import Context, Move
 from .margin_model import MarginModel, can_have_margins
 
@@ -23,6 +26,8 @@ _WORK_OF_A_SOLVE = 3_000.0
 _NODES = 20_000
 # The margins are guesses, so a finer gap than this would be wasted.
 _GAP = 1e-4
+# A solve is hard if it takes more work than this, about a second.
+_HARD_WORK = 1_000.0
 
 
 class OneFactor(Move):
@@ -48,7 +53,18 @@ class OneFactor(Move):
         for _ in range(_SOLVES):
             factor = (low + high) / 2
             model.use_for_all_rows(factor)
+            best, began = search.best, search.clock.work
             x = model.solve(context, Limits(nodes=_NODES, gap=_GAP, work=_WORK_OF_A_SOLVE))
+            if search.clock.work - began > _HARD_WORK and _ties(search, x, best):
+                # A common factor also leads back to the best point, and hard solves are dear.
+                return
             is_cheaper = x is not None and search.is_better(search.point_at(x), search.best)
             # A cheaper point that did not become the best has failed too often.
             low, high = (factor, high) if is_cheaper else (low, factor)
+
+
+def _ties(search: Search, x: Array | None, best: Point) -> bool:
+    if x is None:
+        return False
+    point = search.point_at(x)
+    return not (search.is_better(point, best) or search.is_better(best, point))

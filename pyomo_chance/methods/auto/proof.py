@@ -161,7 +161,7 @@ class Bounds(Move):
         if is_large and whole.gap < _FAIR_GAP_IF_LARGE and not context.has_time:
             return False
         is_for_averages = whole.gap > WIDE_GAP and all(map(has_peers, whole.chances))
-        if context.is_beyond_the_solver and is_for_averages:
+        if context.shares_out_integers and is_for_averages and not context.has_time:
             # These cuts close little of such a gap, and averages over the scenarios far more.
             return False
         return is_reported and can_strengthen(context.relaxation)
