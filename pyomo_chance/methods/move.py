@@ -147,7 +147,7 @@ class Context:
 
         Such masters have weak relaxations, so their solves seldom catch up unless given time.
         """
-        if self.leader is None or self.leader.uses_solver or self.has_time:
+        if self.leader is None or self.leader.branches_widely or self.has_time:
             return False
         return self.shares_out_integers
 
@@ -202,8 +202,8 @@ class Move:
     kind: ClassVar[type[Requirement] | None] = Counted
     # Whether the user must be told if the solver gives up on it, since no other move does its job.
     is_essential: ClassVar[bool] = False
-    # Whether its points come from the solver underneath.
-    uses_solver: ClassVar[bool] = True
+    # Whether its points come from a solver that may branch on most integers.
+    branches_widely: ClassVar[bool] = True
     # It waits while any move of an earlier stage is ready.
     stage: int = 0
 

@@ -33,7 +33,7 @@ from .local import LocalSearch, SmoothStart
 from .margins import Margins
 from .narrowing import narrowed
 from .neighbourhood import Neighbourhood, Staircases
-from .one_factor import OneFactor
+from .one_factor import OneFactor, OneFactorOnCore
 from .proof import Bounds, IntegerBound, LongProof, OnlyWay, ShortProof
 from .reallocation import Reallocation
 from .recovering import EasedStart, Recovery
@@ -79,6 +79,7 @@ def auto(search: Search) -> None:
         Recovery(),
         Restart(stage=0, failures=6),
         OneFactor(),
+        OneFactorOnCore(),
         Bounds(),
         AveragedBound(has_time),
         LongProof(),

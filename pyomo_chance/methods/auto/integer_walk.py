@@ -15,7 +15,7 @@ class IntegerWalk(Move):
     name = "integer walk"
     work = 1_500.0
     patience = 2
-    uses_solver = False
+    branches_widely = False
 
     def __init__(self) -> None:
         self._idle_walks = 0

@@ -34,6 +34,8 @@ class MarginModel:
     def __init__(self, search: Search, x: Array) -> None:
         self.search = search
         self._rows = [_MarginRows(chance) for chance in search.chances]
+        # Whether the last solve ended at a limit, and so may have missed far better points.
+        self.was_cut_short = False
         self.fit(x)
 
     def fit(self, x: Array) -> None:
@@ -50,17 +52,22 @@ class MarginModel:
         for rows in self._rows:
             rows.factors = np.full_like(rows.factors, factor)
 
+    def rows(self, program: Program, guide: Array, caution: float = 1.0) -> list[Rows]:
+        """A variable of either sign is expected to have the sign that it has in the guide."""
+        signs = np.where(
+            program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(guide))
+        )
+        return [rows.rows(signs, caution) for rows in self._rows]
+
     def solve(
         self, context: Context, limits: Limits, caution: float = 1.0, program: Program | None = None
     ) -> Array | None:
         """Offer and return its solution, with all factors times `caution`; None if it has none."""
         search = context.search
         program = program or context.search.program
-        signs = np.where(
-            program.lower >= 0, 1.0, np.where(program.upper <= 0, -1.0, np.sign(context.guide))
-        )
-        program = program.with_rows(*(rows.rows(signs, caution) for rows in self._rows))
+        program = program.with_rows(*self.rows(program, context.guide, caution))
         solution, point = search.solve(program, limits)
+        self.was_cut_short = solution.status is Status.LIMIT
         if point is None:
             if solution.status is not Status.INFEASIBLE:
                 raise GaveUp(f"The model with margins was not solved ({solution.message}).")

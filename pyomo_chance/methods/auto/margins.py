@@ -103,7 +103,7 @@ class Margins(Move):
     def _improve(self, context: Context, model: MarginModel, start: Array | None) -> None:
         """Solve once, and again with new margins while a far cheaper point only just fails."""
         search = context.search
-        gap = max(_GAP, _STEPS_LEFT_TO_A_WALK * _coarse_step(context))
+        gap = max(_GAP, _STEPS_LEFT_TO_A_WALK * coarse_step(context))
         limits = Limits(nodes=_NODES, gap=gap, work=self.work * context.effort, start=start)
         for _ in range(_MOST_SOLVES_FOR_A_LEAD):
             x = model.solve(context, limits, self._caution)
@@ -166,7 +166,7 @@ class Margins(Move):
             model.fit(x)
 
 
-def _coarse_step(context: Context) -> float:
+def coarse_step(context: Context) -> float:
     """The least gain possible, as a share of the guide's objective; 0 unless it is large.
 
     A solver spends most of its time on the last such step, which a walk takes sooner.
