@@ -5,6 +5,7 @@ Step ``2 j`` raises the j-th movable variable and step ``2 j + 1`` lowers it. Th
 
 from __future__ import annotations
 
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
@@ -146,10 +147,8 @@ class OutcomeTable:
             for lines in (self._lines[harms], self._lines[~harms]):
                 for j, own_lines in enumerate(lines.T):
                     self._reach[j] += self._effects[own_lines[own_lines >= 0]].max(0, initial=0)
-        normal = NormalDist()
-        shares = (np.arange(chance.count + 2) + 0.5) / (chance.count + 2)
-        self._deviations = np.array([normal.inv_cdf(share) for share in shares.tolist()])
-        self._deviations += _LEAST_FAULT - self._deviations[min(int(chance.budget), chance.count)]
+        scores = _normal_scores(chance.count + 2)
+        self._deviations = scores + (_LEAST_FAULT - scores[min(int(chance.budget), chance.count)])
 
     def apply(self, steps: Array) -> None:
         for step in steps.tolist():
@@ -157,7 +156,9 @@ class OutcomeTable:
                 place = self._places[step]
                 self._moved[place // 2] += 1 - 2 * (place % 2)
                 lines = self._lines[place]
-                self._values[lines >= 0] += self._effects[lines[lines >= 0]]
+                # With few rows, a mask would take longer than the sums do.
+                for row in np.flatnonzero(lines >= 0).tolist():
+                    self._values[row] += self._effects[lines[row]]
 
     def fill(self, faults: Array, codes: Array, allowed: Array, rng: np.random.Generator) -> int:
         """Write the table and each step's code. Returns how many numbers that took."""
@@ -228,6 +229,12 @@ class OutcomeTable:
         )
         numbers = _PASSES_OF_A_MERGE * (fails.size + self._values.size)
         return mass.reshape(-1, 64)[:, : len(harming)], numbers
+
+
+@lru_cache(maxsize=1)
+def _normal_scores(count: int) -> Array:
+    """The standard normal's quantiles at so many evenly spaced shares."""
+    return np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
 
 
 def faults_of(codes: Array, tables: Array) -> Array:
