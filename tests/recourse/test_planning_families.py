@@ -7,6 +7,9 @@ from benchmarks.large.outages import network
 from benchmarks.large.reserves import reserves
 from benchmarks.large.storage import storage
 from benchmarks.large.workforce import FAMILIES
+from benchmarks.two_stage import Staffing
+from pyomo_chance.methods.kinds.recourse import Cautious
+from pyomo_chance.search import l_shaped
 
 from ..models import report, without_exact_model
 
@@ -46,3 +49,18 @@ def test_a_big_m_in_the_recourse_leaves_a_useful_bound(monkeypatch):
     without_exact_model(monkeypatch)
     result = report(FAMILIES["job-shop"](0, count=60, jobs=3, machines=3).model())
     assert 0.5 * result.objective <= result.bound <= result.objective
+
+
+@pytest.mark.study
+def test_a_time_limit_does_not_delay_the_first_answer(monkeypatch):
+    """On a large model the last steps towards an answer are cut short. Here all steps are."""
+    without_exact_model(monkeypatch)
+    monkeypatch.setattr(Cautious, "applies", lambda self, context: False)
+    for name, value in {"_FREE_WORK": 0.0, "_SLOW_STEP": 1.0, "_FREE_SLOW_STEPS": 0}.items():
+        monkeypatch.setattr(l_shaped, name, value)
+
+    def first_answer(**options):
+        history = report(Staffing(8, 12, 150).model(probability=0.9), **options).history
+        return next((step.solves, step.best) for step in history if step.best is not None)
+
+    assert first_answer(time_limit=600) == first_answer()

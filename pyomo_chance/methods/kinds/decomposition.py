@@ -102,8 +102,10 @@ class Decomposition:
         self._has_time = has_time
         self._patience = _PATIENCE_WITH_TIME if has_time else 1
         self._worthwhile = 0.0 if has_time else _WORTHWHILE_RATE
+        # Even with time to spare, the first answer must not wait for small gains.
+        worthwhile = _WORTHWHILE_RATE if search.best is None else self._worthwhile
         self.subproblems = shared or Subproblems.of(
-            recourse, self._chances, self._worthwhile, search.clock.work
+            recourse, self._chances, worthwhile, search.clock.work
         )
         # Every scenario gives up all that it may on its own, so these cuts hold at any answer.
         self._may_drop = recourse.may_drop
@@ -318,6 +320,7 @@ class Decomposition:
         offer_with_shares(search, self._requirement.decided(point, chosen, known))
         if search.best is not before:
             self._given_up = dropped
+            self.subproblems.worthwhile = self._worthwhile
 
     def _goal(self, gap: float = GAP) -> Goal:
         return Goal(gap, np.inf if self._search.best is None else self._search.best.objective)
