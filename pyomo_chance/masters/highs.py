@@ -15,6 +15,7 @@ from ..algebra.formula import Quadratic
 from ..algebra.program import Program, Rows
 from ..errors import OptionError
 from .base import Limits, Solution, Status
+from .interrupts import held_interrupts
 
 # Loaded on first use, which keeps importing the package quick.
 highspy = attempt_import("highspy")[0]
@@ -228,20 +229,24 @@ class HighsMaster:
         highs.setOptionValue("time_limit", max(seconds, 1e-3) + spent)
         if self._is_integer or self._entries > _LONG_SOLVE:
             self._entries = 0
-            if (early := self._run_interruptibly()) is not None:
-                return early
+            with held_interrupts() as interrupts:
+                is_left_behind = self._run_in_a_thread(interrupts)
+            if is_left_behind:
+                return "kTimeLimit"
+            if interrupts:
+                return "kInterrupt"
         else:
             highs.run()
         status = str(highs.getModelStatus().name)
         return "kIterationLimit" if status == "kInterrupt" else status
 
-    def _run_interruptibly(self) -> str | None:
-        """Run in another thread, so that Ctrl-C and the clock can end the wait. Returns which did.
+    def _run_in_a_thread(self, interrupts: list[KeyboardInterrupt]) -> bool:
+        """Run so that Ctrl-C and the clock can end the wait. Say whether the solve is left behind.
 
         A solve that is left behind stops at its next check. A copy of the model takes its place.
         """
         highs = self._highs
-        stop = threading.Event()
+        abandoned = threading.Event()
         done = threading.Event()
         errors: list[BaseException] = []
         incumbents: list[Array] = []
@@ -254,7 +259,7 @@ class HighsMaster:
         def poll(event: Any) -> None:
             is_spent = next(checks) > most_checks
             may_stop = is_spent and (not needs_point or event.data_out.mip_primal_bound < np.inf)
-            event.interrupt(stop.is_set() or may_stop)
+            event.interrupt(bool(interrupts) or abandoned.is_set() or may_stop)
 
         def keep(event: Any) -> None:
             incumbents[:] = [*incumbents[-_MOST_OTHERS:], np.array(event.data_out.mip_solution)]
@@ -276,21 +281,22 @@ class HighsMaster:
         latest = max(self._deadline, time.perf_counter()) + _SECONDS_OF_GRACE
         while not done.is_set():
             if spare is not None and time.perf_counter() > latest:
-                stop.set()
+                abandoned.set()
                 self._highs = highspy.Highs()
                 self._incumbents = list(incumbents)
                 self._highs.passOptions(spare[0])
                 self._highs.passModel(spare[1])
-                return "kTimeLimit"
+                return True
             try:
                 done.wait(_SECONDS_BETWEEN_LOOKS)
-            except KeyboardInterrupt:
-                stop.set()
+            except KeyboardInterrupt as interrupt:
+                # The handler of another signal, such as SIGTERM, may raise it too.
+                interrupts.append(interrupt)
         for hook, callback in hooks:
             hook.unsubscribe(callback)
         if errors:
             raise errors[0]
-        return "kInterrupt" if stop.is_set() else None
+        return False
 
     def _run_afresh(self, deadline: float, settings: Mapping[str, Any]) -> str:
         """Run from nothing. The settings hold for this run, where the user has not set them."""

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..algebra.arrays import Array
+from ..masters.interrupts import held_interrupts
 from ..masters.scenario_lp import Basis, Chunk, ScenarioLp, Solved, WarmStart
 from ..running.run import Run
 
@@ -165,23 +166,29 @@ class LpFamily:
 def mapped(solve: Callable[[In], Out], chunks: Sequence[In], run: Run, work: float) -> list[Out]:
     """Each chunk takes about this `work`.
 
-    The time limit is checked before each chunk, and cancels those that have not begun.
+    The time limit and Ctrl-C are checked before each chunk, and cancel those that have not begun.
     """
     work = work if len(chunks) > 1 else 0.0
+    interrupts: list[KeyboardInterrupt] = []
     with ExitStack() as stack:
         futures: list[Any] = []
         if work >= _LEAST_WORK_FOR_DASK and (client := _dask_client()) is not None:
             futures = [client.submit(solve, chunk, pure=False) for chunk in chunks]
             stack.callback(client.cancel, futures)
         elif work >= _LEAST_WORK_FOR_A_THREAD and _cores() > 1:
+            interrupts = stack.enter_context(held_interrupts())
             pool = ThreadPoolExecutor(min(_cores(), len(chunks)))
             stack.callback(pool.shutdown, cancel_futures=True)
             futures = [pool.submit(solve, chunk) for chunk in chunks]
         results = []
         for place, chunk in enumerate(chunks):
+            if interrupts:
+                break
             run.clock.check_time()
             results.append(futures[place].result() if futures else solve(chunk))
-        return results
+    if interrupts:
+        raise interrupts[0]
+    return results
 
 
 def _cores() -> int:

@@ -67,13 +67,18 @@ def _at_most(seconds):
     def give_up(*_):
         raise TooSlow
 
-    before = signal.signal(signal.SIGPROF, give_up)
+    def press_ctrl_c(*_):
+        signal.raise_signal(signal.SIGINT)
+
+    on_ctrl_c = signal.signal(signal.SIGINT, give_up)
+    on_timer = signal.signal(signal.SIGPROF, press_ctrl_c)
     signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
         yield
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, before)
+        signal.signal(signal.SIGPROF, on_timer)
+        signal.signal(signal.SIGINT, on_ctrl_c)
 
 
 def pair_of(seed):

@@ -195,11 +195,11 @@ import os, signal, threading
 from pyomo_chance.masters.highs import HighsMaster
 from tests.models import report, stocks
 signal.signal(signal.SIGINT, signal.default_int_handler)
-run = HighsMaster._run_interruptibly
-def run_and_interrupt(self):
+run = HighsMaster._run_in_a_thread
+def run_and_interrupt(self, interrupts):
     threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    return run(self)
-HighsMaster._run_interruptibly = run_and_interrupt
+    return run(self, interrupts)
+HighsMaster._run_in_a_thread = run_and_interrupt
 found = report(stocks(2000), method="big-m")
 print(found.status, found.objective > 1.1)
 """
