@@ -210,12 +210,17 @@ class HighsMaster:
                 status = self._run_afresh(deadline, settings)
         if status == "kInfeasible" and self._is_integer and limits.prove:
             status = self._check_presolve(deadline)
-        if status == "kUnboundedOrInfeasible" and self._is_infeasible(deadline):
-            return Solution(Status.INFEASIBLE, bound=np.inf)
+        if status == "kUnboundedOrInfeasible":
+            without_cost = self._run_without_cost(deadline)
+            if without_cost == "kInfeasible":
+                return Solution(Status.INFEASIBLE, bound=np.inf)
+            if without_cost == "kInterrupt":
+                return Solution(Status.INTERRUPTED)
         if self._highs is not highs:
             *others, x = self._incumbents or [None]
             message = "HiGHS ran past its time limit"
-            return Solution(Status.LIMIT, x, message=message, others=tuple(others))
+            stopped = Status.INTERRUPTED if status == "kInterrupt" else Status.LIMIT
+            return Solution(stopped, x, message=message, others=tuple(others))
         solution = self._solution(status)
         if self._dropped_count > 8 + len(self._ids) // 5:
             self._delete_dropped()
@@ -231,10 +236,13 @@ class HighsMaster:
             self._entries = 0
             with held_interrupts() as interrupts:
                 is_left_behind = self._run_in_a_thread(interrupts)
-            if is_left_behind:
-                return "kTimeLimit"
+            if interrupts and not self._is_integer:
+                # Only an integer solve has a point worth keeping.
+                raise interrupts[0]
             if interrupts:
                 return "kInterrupt"
+            if is_left_behind:
+                return "kTimeLimit"
         else:
             highs.run()
         status = str(highs.getModelStatus().name)
@@ -316,19 +324,19 @@ class HighsMaster:
         soon = min(deadline, time.perf_counter() + _SECONDS_FOR_A_SECOND_LOOK)
         status = self._run_afresh(soon, {"presolve": "off"})
         if self._highs is not highs:
-            return "kTimeLimit"
+            return status
         if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return status if status == "kInterrupt" else "kInfeasible"
         # Presolve was wrong about this program, so it stays off.
         highs.setOptionValue("presolve", "off")
         return self._run(deadline) if status == "kTimeLimit" else status
 
-    def _is_infeasible(self, deadline: float) -> bool:
+    def _run_without_cost(self, deadline: float) -> str:
         size = self._program.size
         self._highs.changeColsCost(size, self._columns, np.zeros(size))
         status = self._run(deadline)
         self._highs.changeColsCost(size, self._columns, self._program.cost)
-        return status == "kInfeasible"
+        return status
 
     def _solution(self, model_status: str) -> Solution:
         highs = self._highs

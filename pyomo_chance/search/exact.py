@@ -54,7 +54,7 @@ def solve_exact(search: Search, model: ExactModel, limits: Limits) -> Solution:
     start = None if search.best is None else model.start_from(search.best)
     gap = _gap_for(search)
     limits = replace(limits, seconds=seconds, gap=gap, start=start, prove=model.is_exact)
-    solution, point = search.solve(model.program, limits, offers=False)
+    solution, point = search.solve(model.program, limits, offers=False, returns_if_interrupted=True)
     if solution.x is not None and point is not None:
         point = _with_its_recourse(search, model, solution.x, point)
         is_feasible = offer_with_shares(search, point)

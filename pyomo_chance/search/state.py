@@ -151,10 +151,12 @@ class Search:
         limits: Limits | None = None,
         master: Master | None = None,
         offers: bool = True,
+        returns_if_interrupted: bool = False,
     ) -> tuple[Solution, Point | None]:
         """Solve `program`, which is this problem's with more columns or rows, or a master of it.
 
-        At the time limit or an interrupt it `offers` what it has and stops, or else just returns.
+        At the time limit it `offers` what it has and stops, or else just returns. An interrupt
+        stops it in either case, unless the caller takes on the duty to raise it again.
         """
         limits = self.clock.limit_solve(program, limits or Limits())
         master = master or self.masters.master(program)
@@ -171,9 +173,13 @@ class Search:
         self.log.on_solve(self.log)
         point = None if solution.x is None else self._point(master, program, solution.x)
         is_late = solution.status is Status.LIMIT and self.clock.seconds_left <= _LAST_MOMENT
-        if offers and (solution.status is Status.INTERRUPTED or is_late):
+        is_interrupted = solution.status is Status.INTERRUPTED
+        if offers and (is_interrupted or is_late):
             self.offer_all(solution, point)
-            raise KeyboardInterrupt if solution.status is Status.INTERRUPTED else OutOfTime
+        if is_interrupted and not returns_if_interrupted:
+            raise KeyboardInterrupt
+        if offers and is_late:
+            raise OutOfTime
         return solution, point
 
     def _point(self, master: Master, program: Program, solved: Array) -> Point:

@@ -22,7 +22,15 @@ _MOST_NAMED = 3
 
 
 def largest_radius(compiled: Compiled, task: Task, started: float) -> str:
-    """In words. All radii shrink together, and each try is a solve that the user can repeat."""
+    """Say in words which radius would work. Ctrl-C ends the search, and leaves nothing to say."""
+    try:
+        return _search_radius(compiled, task, started)
+    except KeyboardInterrupt:
+        return ""
+
+
+def _search_radius(compiled: Compiled, task: Task, started: float) -> str:
+    """All radii shrink together, and each try is a solve that the user can repeat."""
     chances = task.problem.chances
     radii = {
         c: a.radius for c, chance in enumerate(chances) if (a := chance.ambiguity) and a.radius
@@ -47,6 +55,8 @@ def largest_radius(compiled: Compiled, task: Task, started: float) -> str:
         quiet = replace(task.options, tee=False, progress=False, time_limit=seconds)
         trial = replace(task, problem=task.problem.with_chances(smaller), options=quiet)
         outcome = execute(trial, wants_any_point=True)
+        if outcome.status == "userInterrupt":
+            raise KeyboardInterrupt
         return report_of(compiled, trial, outcome).objective is not None
 
     if not works(0.0):

@@ -183,6 +183,4 @@ class _Descents:
         except GaveUp:
             # It ends one descent, and the next start may fare better.
             return Solution(Status.FAILED), master
-        if solution.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
         return solution, master
