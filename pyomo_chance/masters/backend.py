@@ -92,7 +92,7 @@ class Backend:
         if name == "asm":
             raise OptionError('solver= names the solver underneath, such as "highs", not "asm".')
         if name == "pounce" and importlib.util.find_spec("pyomo_pounce"):
-            importlib.import_module("pyomo_pounce")
+            _register_pounce()
         # An unused persistent interface would release Gurobi's shared environment once too often.
         registered = "gurobi_direct_v2" if name in _PERSISTENT else name
         with PYOMO_LOCK:
@@ -236,6 +236,17 @@ def _require_gurobi_parameters(options: Mapping[str, Any]) -> None:
                 raise OptionError(
                     f"solver_options: Gurobi has no parameter {name}. Check the name."
                 )
+
+
+def _register_pounce() -> None:
+    """Importing its plugin makes the solver known to Pyomo."""
+    try:
+        importlib.import_module("pyomo_pounce")
+    except ImportError as error:
+        raise SolverError(
+            f'The solver "pounce" is installed, but its plugin cannot be imported: {error}. '
+            'Install the same release of pyomo-pounce and pounce-solver, or use solver="highs".'
+        ) from error
 
 
 def _is_on_path(name: str) -> bool:

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -107,6 +109,14 @@ def test_continuous_solver_refuses_integers():
     m.level.domain = pyo.Integers
     with pytest.raises(ChanceError, match="integer"):
         report(m, solver="pounce")
+
+
+def test_a_solver_whose_plugin_is_broken_is_refused_with_a_remedy(tmp_path, monkeypatch):
+    (tmp_path / "pyomo_pounce.py").write_text("raise ImportError('no such name')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "pyomo_pounce", raising=False)
+    with pytest.raises(ChanceError, match=r"no such name\. Install the same release"):
+        report(stock([1.5, 2.5]), solver="pounce")
 
 
 def test_decision_rule():
