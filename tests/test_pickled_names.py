@@ -78,6 +78,7 @@ def test_stored_ambiguity_sets_keep_their_meaning(stored_2):
     assert values(m.x) == pytest.approx([20.5, 18.5, 18])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("path", "key"), [(STORED, "report"), (STORED_2, "robust_report")])
 def test_nothing_need_be_imported_first(path, key):
     code = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb'))[{key!r}].status)"

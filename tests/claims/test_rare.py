@@ -11,6 +11,7 @@ from .rare import Findings, RareModel, audit, judge
 SEEDS = [1, 3, 4, 6, 8, 9, 10, 17, 22, 25]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_claim_is_false(seed):
     assert judge(seed) == Findings([], [])

@@ -149,6 +149,7 @@ def follow(coefficients, demand):
     return orders, is_inside, ((orders - demand).cumsum(axis=1) >= -1e-6).all(axis=1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("slack", [False, True])
 def test_new_scenarios_in_which_the_rule_breaks_its_bounds_fail(slack):
     rng = np.random.default_rng(0)

@@ -123,6 +123,7 @@ def test_moments_are_the_normal_cone_with_another_quantile(method):
     assert found[m.floor].worst_case_risk == pytest.approx(0.2, abs=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("ambiguity", SETS, ids=str)
 def test_transformations_integers_weights_and_pickles(ambiguity):
     m = packing(weights(30) / 9, probability=0.8, ambiguity=ambiguity)
@@ -140,6 +141,7 @@ def test_transformations_integers_weights_and_pickles(ambiguity):
     assert cautious <= found.objective + 1e-6
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("ambiguity", [Wasserstein(0), Wasserstein(0, np.inf), Divergence(0)])
 def test_a_radius_of_zero_is_the_plain_sample(ambiguity):
     plain, m = report(stocks(300)), stocks(300, probability=0.95, ambiguity=ambiguity)

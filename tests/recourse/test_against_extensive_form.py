@@ -27,6 +27,7 @@ def checked(case, **options):
     return found, best
 
 
+@pytest.mark.study
 @given(seeds, st.booleans())
 # Recourse on its bound after scaling, and a scenario program without any row.
 @example(9, False)

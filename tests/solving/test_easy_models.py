@@ -61,6 +61,7 @@ def test_free_variables_under_a_ball_do_as_well_as_loosely_bounded_ones(assets):
     assert floor(None) == pytest.approx(floor(4), rel=5e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(3))
 def test_a_shared_budget_of_risk_is_used_up(seed, monkeypatch):
     """Twelve of all the hours in all the scenarios may be short."""

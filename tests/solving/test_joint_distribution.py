@@ -134,6 +134,7 @@ def test_a_price_of_the_first_stage_leaves_the_recourse_exact():
     assert pyo.value(Expectation(m.unused * m.made)) == approx(3.6, rel=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("options", [{}, {"scenarios": 60, "seed": 4}])
 @pytest.mark.parametrize("need", [stats.gamma(5), stats.binom(6, 0.5)])
 def test_value_repeats_the_solve(need, options):

@@ -137,6 +137,7 @@ def test_progress_bar_is_silent_in_pipes(progress, shown, capsys, monkeypatch):
     assert ("solves" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.study
 def test_command_line(tmp_path):
     (tmp_path / "model.py").write_text(
         "from pyomo_chance.examples.portfolio import build, sample\nmodel = build(sample(500))\n"
