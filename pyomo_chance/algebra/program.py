@@ -103,6 +103,10 @@ class Rows:
         upper = np.bincount(group, self.upper * weights)
         return Rows.at_most(cells // width, cells % width, values, upper)
 
+    def column_sums(self, weights: Array, size: int) -> Array:
+        """For each of so many columns, the sum of its coefficients times their rows' weights."""
+        return sum_by(self.column, self.value * weights[self.row], size)
+
     def equalities(self) -> Rows:
         return replace(self, lower=self.upper)
 
@@ -206,13 +210,17 @@ class Program:
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros(self.size, dtype=bool), ordered_sets=())
 
+    def with_fixed(self, is_fixed: Array, x: Array) -> Program:
+        """The columns where the mask is true can only take their values in x."""
+        lower, upper = np.where(is_fixed, x, self.lower), np.where(is_fixed, x, self.upper)
+        return replace(self, lower=lower, upper=upper)
+
     def with_integers_at(self, x: Array) -> Program:
         """The continuous program that is left once the discrete choices of x are made."""
         fixed = self.integer.copy()
         for ordered in self.ordered_sets:
             fixed[[column for column in ordered.columns if abs(x[column]) < 1e-9]] = True
-        lower, upper = np.where(fixed, x, self.lower), np.where(fixed, x, self.upper)
-        return replace(self.relaxed(), lower=lower, upper=upper)
+        return self.relaxed().with_fixed(fixed, x)
 
     def box(self, radius: float) -> tuple[Array, Array]:
         """The bounds, with missing ones put `radius` typical sizes away."""

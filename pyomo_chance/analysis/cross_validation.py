@@ -18,6 +18,7 @@ from ..data.joining import select
 from ..errors import OptionError, warn
 from ..guarantees.binomial import clopper_pearson
 from ..modeling.ambiguity import Divergence, Wasserstein
+from ..solving.engine import execute_one
 from ..solving.fresh import recourse_at
 from ..solving.gate import report_of
 from ..solving.options import Options
@@ -25,7 +26,7 @@ from ..solving.planning import prepare
 from ..solving.recount import count_all
 from ..solving.serial import series_of
 from ..solving.stated import compile_on_samples
-from .jobs import execute_one, run_all
+from .jobs import run_all
 from .studies import at_radius, checked_radii, set_with_radius
 
 # The default radii are 0 and these multiples of a radius that is large for the data.

@@ -7,10 +7,7 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from ..errors import OptionError
-from ..solving.engine import execute
 from ..solving.monitor import is_watched, progress_bar
-from ..solving.outcome import Outcome
-from ..solving.task import Task
 
 T = TypeVar("T")
 
@@ -32,11 +29,3 @@ def run_all(
     if is_watched() if progress is None else progress:
         results = progress_bar(iterable=results, total=len(jobs), delay=2, unit=" solves")
     return list(results)
-
-
-def execute_one(task: Task) -> Outcome:
-    """An interrupt ends the whole study, and not only this solve."""
-    outcome = execute(task)
-    if outcome.status == "userInterrupt":
-        raise KeyboardInterrupt
-    return outcome

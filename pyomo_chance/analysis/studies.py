@@ -14,6 +14,7 @@ from ..compiler.stochastic import Declared
 from ..compiler.survey import Survey
 from ..errors import ChanceError, OptionError
 from ..modeling.ambiguity import Divergence, Wasserstein
+from ..solving.engine import execute_one
 from ..solving.gate import report_of
 from ..solving.options import Options
 from ..solving.outcome import Outcome
@@ -22,7 +23,7 @@ from ..solving.report import Report
 from ..solving.stated import compile_as_stated, compile_on_samples
 from ..solving.task import Task
 from ..solving.values import on_fresh_scenarios
-from .jobs import execute_one, run_all
+from .jobs import run_all
 from .validation import has_fresh_scenarios, risks_at
 
 

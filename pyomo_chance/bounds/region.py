@@ -48,7 +48,7 @@ class Region:
             both = (line, rows.upper[i]), (-line, -rows.lower[i])
             lines += [side for side in both if np.isfinite(side[1])]
         if (used := duals != 0).any():
-            summed = sum_by(rows.column, -duals[rows.row] * rows.value, program.size)
+            summed = rows.column_sums(-duals, program.size)
             terms = -duals[used] * sides[used]
             lines.append((summed, terms.sum() + _ROOM * np.abs(terms).sum()))
         matrix = np.array([line for line, _ in lines]).reshape(-1, program.size)

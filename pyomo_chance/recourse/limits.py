@@ -77,7 +77,7 @@ class MeanLimits:
         program, stage, rows = self.problem.program, self.stage, self.rows
         if not prices.objective:
             program = program.with_cost(np.zeros(program.size))
-        paid = sum_by(rows.column, rows.value * prices.rows[rows.row], program.size)
+        paid = rows.column_sums(prices.rows, program.size)
         cost = program.cost + paid
         lower = program.lower.copy()
         upper = program.upper.copy()

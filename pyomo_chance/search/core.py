@@ -1,10 +1,8 @@
 """The core of an integer program is the integers whose reduced costs leave them most in doubt."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..algebra.arrays import Array, sum_by
+from ..algebra.arrays import Array
 from ..algebra.program import Program, Rows
 from .state import Search
 
@@ -28,11 +26,9 @@ def on_core(search: Search, further_rows: list[Rows], x: Array) -> Program | Non
     point = search.solve(relaxed, master=master, offers=False)[1]
     if point is None or (duals := master.duals(np.arange(len(rows)))) is None:
         return None
-    reduced_costs = program.cost - sum_by(rows.column, duals[rows.row] * rows.value, program.size)
+    reduced_costs = program.cost - rows.column_sums(duals, program.size)
     integers = np.flatnonzero(program.integer)
     surest_last = integers[np.argsort(np.abs(reduced_costs[integers]), kind="stable")]
-    outside = surest_last[int(_SHARE_IN_THE_CORE * len(integers)) :]
-    fixed = outside[np.abs(point.x - x)[outside] <= _SAME]
-    lower, upper = program.lower.copy(), program.upper.copy()
-    lower[fixed] = upper[fixed] = x[fixed]
-    return replace(program, lower=lower, upper=upper)
+    is_fixed = program.integer & (np.abs(point.x - x) <= _SAME)
+    is_fixed[surest_last[: int(_SHARE_IN_THE_CORE * len(integers))]] = False
+    return program.with_fixed(is_fixed, x)

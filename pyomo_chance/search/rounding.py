@@ -1,7 +1,5 @@
 """Most integers of a large model are whole in its relaxation, and can be fixed there at first."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..algebra.arrays import Array, sum_by
@@ -25,7 +23,4 @@ def around_relaxation(program: Program, x: Array) -> Program:
         is_touched = is_short & (sum_by(rows.row, is_free[rows.column], len(rows)) > 0)
         is_free[rows.column[is_touched[rows.row]]] = True
         is_free &= is_open
-    is_fixed = is_open & ~is_free
-    lower = np.where(is_fixed, whole, program.lower)
-    upper = np.where(is_fixed, whole, program.upper)
-    return replace(program, lower=lower, upper=upper)
+    return program.with_fixed(is_open & ~is_free, whole)

@@ -88,9 +88,8 @@ def _no_worse_than(program: Program, x: Array) -> Program:
     if program.quadratic is not None:
         curved |= {*program.quadratic.first.tolist(), *program.quadratic.second.tolist()} - {ONE}
     is_fixed = np.isin(np.arange(program.size), list(curved))
-    lower, upper = np.where(is_fixed, x, program.lower), np.where(is_fixed, x, program.upper)
     limit = Rows.dense(program.cost, program.cost @ x)
-    return replace(program, lower=lower, upper=upper).with_rows(limit)
+    return program.with_fixed(is_fixed, x).with_rows(limit)
 
 
 def _with_sizes_as_cost(program: Program, columns: Array, deviations: Array) -> Program:

@@ -77,6 +77,14 @@ def execute(
     )
 
 
+def execute_one(task: Task, wants_any_point: bool = False) -> Outcome:
+    """Carry out one task of several. An interrupt ends them all, and not only this one."""
+    outcome = execute(task, wants_any_point=wants_any_point)
+    if outcome.status == "userInterrupt":
+        raise KeyboardInterrupt
+    return outcome
+
+
 def _stop_at_an_answer(step: Step) -> None:
     if step.best is not None:
         raise Stop(Reason.SATISFIED, "A point was found.")

@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 
 from ..compiler.model import Compiled
-from .engine import execute
+from .engine import execute_one
 from .gate import report_of
 from .task import Task
 
@@ -54,9 +54,7 @@ def _search_radius(compiled: Compiled, task: Task, started: float) -> str:
         seconds = None if limit is None else left
         quiet = replace(task.options, tee=False, progress=False, time_limit=seconds)
         trial = replace(task, problem=task.problem.with_chances(smaller), options=quiet)
-        outcome = execute(trial, wants_any_point=True)
-        if outcome.status == "userInterrupt":
-            raise KeyboardInterrupt
+        outcome = execute_one(trial, wants_any_point=True)
         return report_of(compiled, trial, outcome).objective is not None
 
     if not works(0.0):

@@ -37,16 +37,16 @@ def test_no_step_of_the_search_ignores_it(name, solves_before, monkeypatch):
 def test_an_interrupted_try_says_nothing_of_the_radius(monkeypatch):
     m = stock(np.arange(100.0), probability=0.9, ambiguity=Wasserstein(50))
     m.level.setub(160)
-    execute = radius.execute
+    execute_one = radius.execute_one
 
     def press_ctrl_c(master, limits):
         raise KeyboardInterrupt
 
     def interrupted(task, **options):
         monkeypatch.setattr(HighsMaster, "solve", press_ctrl_c)
-        return execute(task, **options)
+        return execute_one(task, **options)
 
     assert "The radius is too large" in report(m).message
-    monkeypatch.setattr(radius, "execute", interrupted)
+    monkeypatch.setattr(radius, "execute_one", interrupted)
     found = report(m)
     assert found.status == "infeasible" and "radius" not in found.message
