@@ -1,5 +1,8 @@
 # Each target makes a virtual environment of its own, and installs again when setup.cfg changes.
 PYTHON ?= python3
+# The environments are installed without bytecode. If Python may not write it either, each new
+# process compiles Pyomo and SciPy again, which takes seconds.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test studies check-claims notebooks check-notebooks docs check-docs lint check-install
 .PRECIOUS: .venv-%/installed
