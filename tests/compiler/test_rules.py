@@ -126,6 +126,7 @@ def written_out(demand, form, domain, weights, slack):
 KINDS = [("affine", pyo.Reals), ("table", pyo.Reals), ("table", pyo.Integers)]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("form", "domain"), KINDS)
 @settings(max_examples=4)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())

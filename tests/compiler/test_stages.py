@@ -190,6 +190,7 @@ def test_multiple_big_m(price):
     assert_optimum(m, written_out(price, [BIG_M]))
 
 
+@pytest.mark.study
 def test_logic_as_linear_rows():
     pytest.importorskip("sympy")
     steps = [("core.logical_to_linear", {}), BIG_M]

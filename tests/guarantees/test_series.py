@@ -199,6 +199,7 @@ def test_with_integers_dask_a_simulator_and_a_frontier():
     assert report(m)[m.cover].effective_scenarios < 10_000
 
 
+@pytest.mark.study
 def test_with_a_variable_probability():
     def certified(serial):
         m = reserve(history(), serial)

@@ -28,6 +28,7 @@ def test_exact_methods_find_the_optimum(seed):
         )
 
 
+@pytest.mark.study
 @given(seeds)
 def test_heuristics_are_feasible_and_no_better(seed):
     case = Case(seed)

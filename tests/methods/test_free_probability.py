@@ -148,6 +148,7 @@ class TestClosedForms:
         assert sum(1 - values(m.p)) <= 0.12 + 1e-7
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("goal", [most_reliable, shared_budget])
 def test_with_confidence_p_is_a_lower_limit(goal):
     samples = np.random.default_rng(0).exponential(size=(20_000, 2))

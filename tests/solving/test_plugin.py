@@ -209,6 +209,7 @@ print(found.status, found.objective > 1.1)
     assert output.split() == ["userInterrupt", "True"]
 
 
+@pytest.mark.study
 def test_time_limit():
     found = report(stocks(2_000), method="big-m", time_limit=4)
     assert found.status == "maxTimeLimit" and found.objective < found.bound

@@ -22,6 +22,7 @@ def test_reaches_the_gaussian_optimum(count, k, gaussian):
     assert all(each.bound > each.objective and each.gap > 0 for each in found)
 
 
+@pytest.mark.study
 def test_integer_portfolio():
     assert (
         report(stocks(100_000, lots=(0.02, 0.15), max_violations=3_923)).objective > 1.1441 - 0.003

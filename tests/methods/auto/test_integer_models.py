@@ -65,6 +65,7 @@ def test_whole_shifts_share_the_risk_out():
     assert report(m).objective == pytest.approx((staffs[is_safe] @ wage).min())
 
 
+@pytest.mark.study
 def test_a_limit_on_the_assets_held():
     mean, returns = instances.many_assets(7, 2_000, seed=1)
 

@@ -20,6 +20,7 @@ from pyomo_chance.methods.auto.swapping import Swaps
 from ...models import packing, report, service, stock, stocks, values, weights
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("failing", [[0], [0, 1], range(5, 9), range(3, 10_000, 40)])
 def test_a_master_that_the_solver_gives_up_on(failing, monkeypatch):
     expected, calls, honest = report(stocks(1_000)).objective, [], HighsMaster.solve

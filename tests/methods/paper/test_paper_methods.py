@@ -35,7 +35,7 @@ def active_set(returns, k, w):
         ("highs", 3_000, 60, 0.5),
         ("highs", 3_000, 60, 1.0),
         ("highs", 3_000, 60, 0.25),
-        ("highs", 160_000, 6_000, 0.5),
+        pytest.param("highs", 160_000, 6_000, 0.5, marks=pytest.mark.study),
         ("gurobi", 3_000, 60, 0.5),
         ("highs_persistent", 1_000, 20, 0.5),
         ("appsi_highs", 300, 10, 0.5),
