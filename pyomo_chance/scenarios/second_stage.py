@@ -108,12 +108,8 @@ class SecondStage:
         No column is renumbered: the other recourse is held at 0.
         """
         is_held = ~columns & (np.arange(self.both.size) >= self.first_size)
-        both = replace(
-            self.both,
-            lower=np.where(is_held, 0.0, self.both.lower),
-            upper=np.where(is_held, 0.0, self.both.upper),
-            integer=self.both.integer & ~is_held,
-        )
+        held = self.both.with_fixed(is_held, np.zeros(self.both.size))
+        both = replace(held, integer=held.integer & ~is_held)
         means = [place for place, column in enumerate(self.mean_columns) if columns[column]]
         has_cost = self.cost is not None and columns[self.cost_column]
         return replace(

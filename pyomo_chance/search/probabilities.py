@@ -47,8 +47,7 @@ def _with_best_probabilities(
         upper[column] = max(min(upper[column], shares[c]), program.lower[column])
     # What the scenarios see stays as it is, and the other variables may follow the probabilities.
     is_fixed = program.integer | search.problem.seen_by_scenarios()
-    lower = np.where(is_fixed, x, program.lower)
-    rest = replace(program, lower=lower, upper=np.where(is_fixed, x, upper)).relaxed()
+    rest = replace(program, upper=upper).with_fixed(is_fixed, x).relaxed()
     found = [np.minimum(x, upper)]
     if search.clock.seconds_left > 0:
         with suppress(GaveUp):
